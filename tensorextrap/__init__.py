@@ -9,7 +9,7 @@ from ._algebra import Block, Global, TProduct
 from ._extrapolate import Estimate, extrapolate
 from ._implicit import Implicit, Unrolled
 from ._methods.aitken import Aitken, VectorAitken
-from ._methods.anderson import Anderson
+from ._methods.anderson import Anderson, Auto
 from ._methods.base import Method
 from ._methods.elimination import EAlgorithm, SBeta
 from ._methods.epsilon import VEA, Epsilon, Rho, Theta
@@ -19,11 +19,12 @@ from ._methods.plain import Plain
 from ._methods.polynomial import MMPE, MPE, RRE, TEA
 from ._methods.richardson import Richardson
 from ._methods.topological import STEA1, STEA2, RecursiveTEA
-from ._solution import ConvergenceError, ConvergenceWarning, Progress, Solution, Status
+from ._outcome import ConvergenceError, ConvergenceWarning, Outcome
+from ._solution import Progress, Solution, Status
 from ._solve import Operator, fixed_point
 
 if TYPE_CHECKING:
-    from . import equations, graphs, imaging, integrations, nn, operators, optim, series
+    from . import equations, graphs, imaging, integrations, lowrank, nn, operators, optim, series
 
 __version__ = "0.1.0"
 
@@ -38,6 +39,7 @@ __all__ = [
     "Accelerator",
     "Aitken",
     "Anderson",
+    "Auto",
     "Block",
     "ConvergenceError",
     "ConvergenceWarning",
@@ -50,6 +52,7 @@ __all__ = [
     "Levin",
     "Method",
     "Operator",
+    "Outcome",
     "Plain",
     "Progress",
     "RecursiveTEA",
@@ -68,6 +71,7 @@ __all__ = [
     "graphs",
     "imaging",
     "integrations",
+    "lowrank",
     "nn",
     "operators",
     "optim",
@@ -75,7 +79,17 @@ __all__ = [
 ]
 
 # Loaded on first use, so that importing the package costs no more than torch and NumPy.
-_LAZY = ("equations", "graphs", "imaging", "integrations", "nn", "operators", "optim", "series")
+_LAZY = (
+    "equations",
+    "graphs",
+    "imaging",
+    "integrations",
+    "lowrank",
+    "nn",
+    "operators",
+    "optim",
+    "series",
+)
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -23,3 +23,10 @@ def check_number(name: str, value: object, *, positive: bool = False) -> None:
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def either_tolerance(tol: float | None, rtol: float | None) -> float | None:
+    """The relative tolerance, under whichever of its two names it was given."""
+    if tol is not None and rtol is not None:
+        raise TypeError("tol and rtol are two names for one tolerance; give only one of them")
+    return tol if rtol is None else rtol

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ._kernels import Verdict
 from ._options import Options
-from ._solution import ConvergenceError, ConvergenceWarning, Progress, Solution, Status
+from ._outcome import ConvergenceError, ConvergenceWarning
+from ._solution import Progress, Solution, Status
 from ._state import Layout
 from ._stepper import Stepper, check_memory
 

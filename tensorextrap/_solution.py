@@ -8,6 +8,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from torch import Tensor
 
+from ._outcome import Outcome
+
 State = TypeVar("State")
 
 
@@ -30,7 +32,7 @@ _ADVICE = {
 
 
 @dataclass(frozen=True, eq=False)
-class Solution(Generic[State]):
+class Solution(Outcome, Generic[State]):
     """The outcome of `fixed_point`. Values for each sample have the shape of the batch."""
 
     x: State
@@ -79,15 +81,3 @@ class Progress(NamedTuple):
     x: Any
     residual: Any
     evals: int
-
-
-class ConvergenceWarning(RuntimeWarning):
-    """A solve stopped before every sample had converged."""
-
-
-class ConvergenceError(RuntimeError):
-    """The same, under `on_failure="raise"`. `solution` holds the best that was found."""
-
-    def __init__(self, message: str, solution: Any = None) -> None:
-        super().__init__(message)
-        self.solution = solution

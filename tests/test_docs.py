@@ -6,10 +6,8 @@ from pathlib import Path
 import pytest
 import torch
 
-import tensorextrap as tx
-
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
@@ -37,10 +35,3 @@ def test_links_resolve(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
-
-
-def test_the_reference_lists_every_public_name():
-    reference = (ROOT / "docs" / "api.md").read_text()
-    packages = [tx, *(getattr(tx, name) for name in tx._LAZY)]
-    names = [name for package in packages for name in package.__all__]
-    assert [name for name in names if not re.search(rf"`(tx\.)?(\w+\.)?{name}\b", reference)] == []

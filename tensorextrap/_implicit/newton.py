@@ -19,7 +19,8 @@ from .._kernels import Verdict
 from .._leaves import parts_of, rebuild
 from .._loop import caller_level, iterate
 from .._options import Options
-from .._solution import ConvergenceError, ConvergenceWarning, Solution
+from .._outcome import ConvergenceError, ConvergenceWarning
+from .._solution import Solution
 from .._state import Layout
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._checks import check_count
 from .._loop import caller_level
-from .._solution import ConvergenceError, ConvergenceWarning
+from .._outcome import ConvergenceError, ConvergenceWarning
 from ._iteration import Iterate, Tally
 
 

@@ -13,7 +13,7 @@ from .._kernels.portable import full_precision
 from .._leaves import as_tensor
 from .._loop import caller_level
 from .._methods import Method
-from .._solution import ConvergenceWarning
+from .._outcome import ConvergenceWarning
 from .._solve import fixed_point
 from ._als import Sweep, model_of
 

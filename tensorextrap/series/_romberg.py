@@ -13,7 +13,7 @@ from .._extrapolate import extrapolate
 from .._leaves import as_tensor
 from .._methods.arithmetic import along_terms, widened
 from .._methods.richardson import Richardson
-from .._solution import ConvergenceWarning
+from .._outcome import ConvergenceWarning
 
 _FIRST_CHECK = 5  # on a coarser grid an oscillating integrand too easily looks constant
 
