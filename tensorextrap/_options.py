@@ -31,6 +31,12 @@ class Options(NamedTuple):
     on_failure: Literal["warn", "raise", "ignore"] = "warn"
     check_every: int | None = 1
     group: "ProcessGroup | None" = None
+    args: tuple[Any, ...] = ()
+    scale: Any = None
+    norm: float = 2
+    patience: int | None = None
+    recycle: Any = None
+    root: bool = False  # the map returns the residual itself
 
     def check(self) -> None:
         if self.rtol is not None:

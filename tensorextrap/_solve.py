@@ -39,6 +39,7 @@ def fixed_point(
     check_every: int | None = 1,
     group: "ProcessGroup | None" = None,
     backward: str | Implicit | Unrolled = "implicit",
+    args: tuple[Any, ...] = (),
 ) -> Solution[State]:
     """Find x with ‖f(x) − x‖₂ ≤ atol + rtol · ‖f(x)‖₂, starting from `x0`.
 
@@ -88,6 +89,7 @@ def fixed_point(
         on_failure,
         check_every,
         group,
+        args,
     )
     options.check()
     return solve(f, x0, options, resolve_backward(backward))

@@ -45,6 +45,9 @@ def solve(
     if options.check_every is not None and torch.compiler.is_compiling():
         # Each look at the stopping test would break the graph, and each piece be compiled anew.
         return untraced(solve, f, x0, options, backward)
+    if options.args:
+        unbound, args = f, options.args
+        f, options = lambda x: unbound(x, *args), options._replace(args=())
     if torch._C._are_functorch_transforms_active():
         raise NotImplementedError(_TRANSFORMED)
     if forward_ad._current_level >= 0:
