@@ -7,6 +7,10 @@ import typer
 
 DeviceOption = Annotated[str, typer.Option(help="Where to compute: cpu, cuda, cuda:1, ...")]
 MethodOption = Annotated[str, typer.Option(help="auto, plain, anderson, rre, mpe, ...")]
+KeyOption = Annotated[
+    str | None, typer.Option(help="The array in a .npz or .mat file, or the sheet of a workbook.")
+]
+EncodingOption = Annotated[str | None, typer.Option(help="For text that is not Unicode: cp1251...")]
 
 
 def open_device(name: str) -> torch.device:

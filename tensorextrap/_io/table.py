@@ -145,6 +145,8 @@ def split_cells(line: str, separator: str | None) -> list[str]:
 def parse_number(cell: str) -> int | float | complex | None:
     if "_" in cell or (not cell.isascii() and "−" not in cell):
         return None
+    if fraction := re.fullmatch(r"([-+]?\d{1,300})/([1-9]\d{0,299})", cell):
+        return int(fraction[1]) / int(fraction[2])
     for kind in (int, float):
         try:
             return kind(cell.translate(_SPELLINGS))

@@ -2,8 +2,9 @@
 
 import re
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,9 +23,31 @@ _WHOLE = re.compile(r"[-+−]?\d+(?:[eE][-+]?\d+)?")
 class Column(NamedTuple):
     name: str
     terms: np.ndarray
+    number: int = 1
 
 
-def read_terms(
+def read_terms(path: Path | str, **options: Any) -> list[Column]:
+    return drop_row_numbers(read_columns(path, **options))
+
+
+def pick_column(columns: list[Column], wanted: str) -> Column:
+    """The column with this heading, or else with this number, counted from 1."""
+    for spell in (lambda c: c.name, lambda c: c.name.lower(), lambda c: str(c.number)):
+        for column in columns:
+            if spell(column) in (wanted, wanted.lower()):
+                return column
+    raise ValueError(f"there is no column {wanted!r} among {[column.name for column in columns]}")
+
+
+def drop_row_numbers(columns: list[Column]) -> list[Column]:
+    sequences = [column for column in columns if not _counts_rows(column.terms)]
+    for column in columns:
+        if sequences and _counts_rows(column.terms):
+            note(f"column {column.name} is skipped: it numbers the rows")
+    return sequences or columns
+
+
+def read_columns(
     path: Path | str,
     *,
     key: str | None = None,
@@ -57,7 +80,7 @@ def _from_array(array: np.ndarray, name: str) -> list[Column]:
     if array.dtype.char in "gG":
         array = array.astype(complex if array.dtype.kind == "c" else float)
     labels = (",".join(str(i + 1) for i in index) or "1" for index in np.ndindex(array.shape[1:]))
-    return list(map(Column, labels, array.reshape(len(array), -1).T))
+    return list(map(Column, labels, array.reshape(len(array), -1).T, count(1)))
 
 
 def _refuse_possible_decimal_commas(table: Table) -> None:
@@ -85,7 +108,7 @@ def _from_table(table: Table) -> list[Column]:
             terms = table.convert(cells, complex)
             terms = terms if terms.imag.any() else terms.real
             table.require(np.isfinite(terms), terms, "a finite number")
-            columns.append(Column(title, terms))
+            columns.append(Column(title, terms, index + 1))
         elif cells:
             words.append(title)
     if not columns:
@@ -96,11 +119,7 @@ def _from_table(table: Table) -> list[Column]:
         note(f"{table.name}: {titles[0]!r} is read as the header")
     if all(len(column.terms) == 1 for column in columns):
         return [Column("1", np.concatenate([column.terms for column in columns]))]
-    sequences = [column for column in columns if not _counts_rows(column.terms)]
-    for column in columns:
-        if sequences and _counts_rows(column.terms):
-            note(f"{table.name}, column {column.name} is skipped: it numbers the rows")
-    return sequences or columns
+    return columns
 
 
 def _counts_rows(terms: np.ndarray) -> bool:
