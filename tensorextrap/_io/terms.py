@@ -123,4 +123,6 @@ def _from_table(table: Table) -> list[Column]:
 
 
 def _counts_rows(terms: np.ndarray) -> bool:
-    return len(terms) > 1 and terms[0] == int(terms[0].real) and bool((np.diff(terms) == 1).all())
+    return (
+        len(terms) > 1 and terms[0] == np.round(terms[0].real) and bool((np.diff(terms) == 1).all())
+    )
