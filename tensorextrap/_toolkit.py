@@ -4,20 +4,29 @@
 |---|---|
 | refuse a bad option or size | `check_*`, `either_tolerance`, `resolve` |
 | word and report a failure | `describe`, `report`, `warn`, `OnFailure` |
-| take an array of any kind | `as_tensor` |
+| take an array, a state or a sequence of any kind | `as_tensor`, `Layout`, `pack_terms` |
+| work on a state that is sharded over ranks | `Shards`, `is_dtensor` |
+| compute in double precision, past breakdowns | `widened`, `binary_unit`, `product`, `quotient` |
 | keep autocast out of its algebra | `full_precision` |
 """
 
 from ._checks import check_choice, check_count, check_number, either_tolerance
 from ._kernels.memory import check_fits
 from ._kernels.portable import full_precision
-from ._leaves import as_tensor
+from ._leaves import as_tensor, is_dtensor
+from ._limits.terms import pack_terms
 from ._methods import resolve
+from ._methods.arithmetic import binary_unit, product, quotient, widened
 from ._outcome import OnFailure, check_on_failure, describe, report, warn
+from ._shards import Shards
+from ._state import Layout
 
 __all__ = [
+    "Layout",
     "OnFailure",
+    "Shards",
     "as_tensor",
+    "binary_unit",
     "check_choice",
     "check_count",
     "check_fits",
@@ -26,7 +35,12 @@ __all__ = [
     "describe",
     "either_tolerance",
     "full_precision",
+    "is_dtensor",
+    "pack_terms",
+    "product",
+    "quotient",
     "report",
     "resolve",
     "warn",
+    "widened",
 ]

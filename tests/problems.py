@@ -16,6 +16,10 @@ ONE_MODE = {
     "levin",
     "levin-t",
     "levin-v",
+    "shanks",
+    "iterated-shanks",
+    "weniger",
+    "levin-sidi",
 }
 
 
