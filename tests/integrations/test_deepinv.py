@@ -1,4 +1,5 @@
 import copy
+import doctest
 import importlib
 import sys
 import warnings
@@ -58,10 +59,21 @@ class Problem:
         return x, len(metrics["residual"][0])
 
 
-@pytest.mark.parametrize("name", ["PGD", "GD", "ADMM", "DRS", "HQS", "PDCP"])
+LEAST_SQUARES = ["PGD", "GD", "ADMM", "DRS", "HQS", "PDCP", "MD", "PMD"]
+EMISSION = ["MLEM", "OSEM", "BSREM"]
+REFUSED = {"FISTA": "momentum", "BlindRL": "physics", "DPIR": "change with the iteration"}
+
+
+def test_every_optimiser_of_deepinv_has_a_test_here(dinv):
+    base, classes = dinv.optim.BaseOptim, vars(dinv.optim).items()
+    listed = {name for name, c in classes if isinstance(c, type) and issubclass(c, base)}
+    assert listed == {"BaseOptim", "SIRT", *LEAST_SQUARES, *EMISSION, *REFUSED}
+
+
+@pytest.mark.parametrize("name", LEAST_SQUARES)
 def test_the_same_answer_in_a_fraction_of_the_iterations(dinv, name):
     problem = Problem(dinv)
-    if name not in ("PGD", "GD"):
+    if name not in ("PGD", "GD", "MD", "PMD"):
         # The closed form spares an inner solve in every iteration.
         problem.physics = dinv.physics.DecomposablePhysics(mask=problem.gains)
     build = getattr(dinv.optim, name)
@@ -72,6 +84,126 @@ def test_the_same_answer_in_a_fraction_of_the_iterations(dinv, name):
     assert 5 * iterations < plain
     torch.testing.assert_close(x, expected if name == "HQS" else problem.exact, rtol=0, atol=1e-3)
     assert torch.equal(problem.solve(model)[0], x)
+
+
+class Scan:
+    """Emission tomography of two discs on an empty background, at two doses."""
+
+    def __init__(self, dinv, size=12):
+        a, b = torch.meshgrid(*[torch.linspace(-1, 1, size)] * 2, indexing="ij")
+        image = (a**2 + b**2 < 0.5) + 1.0 * ((a - 0.2) ** 2 + b**2 < 0.1)
+        self.physics = dinv.physics.Tomography(size, size, normalize=False)
+        self.mean = self.physics.A(image.expand(2, 1, size, size))
+        doses = torch.tensor([20.0, 500.0]).view(2, 1, 1, 1)
+        self.y = torch.poisson(doses * self.mean, torch.Generator().manual_seed(0)) / doses
+
+    def divergence(self, x):
+        mean = self.physics.A(x).double()
+        return (mean - self.y + torch.xlogy(self.y, self.y / mean.clamp(min=1e-30))).sum((1, 2, 3))
+
+
+def lowest_inputs(model):
+    """The smallest entry of each point at which the model takes a step, as a list that fills."""
+    lowest = []
+    model.fixed_point.iterator.register_forward_pre_hook(
+        lambda _, inputs: lowest.append(inputs[0]["est"][0].min().item())
+    )
+    return lowest
+
+
+@pytest.mark.parametrize("name", EMISSION)
+def test_emission_images_stay_positive_and_gain_three_times(dinv, name):
+    scan, build = Scan(dinv), getattr(dinv.optim, name)
+    plain = build(max_iter=150)(scan.y, scan.physics)
+    model = accelerate_deepinv(build(max_iter=50))
+    lowest = lowest_inputs(model)
+    x = model(scan.y, scan.physics)
+    assert min(lowest) >= 0
+    assert x.min() >= 0
+    assert (scan.divergence(x) < 1.01 * scan.divergence(plain)).all()
+
+
+@pytest.mark.parametrize("method", ["anderson", "rre", "epsilon"])
+def test_every_kind_of_method_keeps_mlem_positive(dinv, method):
+    scan = Scan(dinv)
+    model = accelerate_deepinv(dinv.optim.MLEM(max_iter=30), method)
+    assert model(scan.y, scan.physics).min() >= 0
+
+
+def test_sirt_may_go_negative_as_the_plain_one_does(dinv):
+    scan = Scan(dinv)
+    plain = dinv.optim.SIRT(max_iter=150)(scan.y, scan.physics)
+    x = accelerate_deepinv(dinv.optim.SIRT(max_iter=30))(scan.y, scan.physics)
+    assert x.min() < 0
+    assert (scan.physics.A(x) - scan.y).norm() < (scan.physics.A(plain) - scan.y).norm()
+
+
+@pytest.mark.parametrize("name", ["MD", "PMD"])
+@pytest.mark.parametrize("potential", ["NegEntropy", "BurgEntropy"])
+def test_mirror_descent_stays_in_the_domain_of_its_potential(dinv, name, potential):
+    problem = Problem(dinv)
+    problem.y = problem.y.clamp(-1, 1) * problem.gains
+    options = {
+        "bregman_potential": getattr(dinv.optim, potential)(),
+        "data_fidelity": dinv.optim.L2(),
+        "custom_init": lambda y, _: torch.ones_like(y),
+        "stepsize": 0.5,
+    }
+    build = getattr(dinv.optim, name)
+    model = accelerate_deepinv(build(max_iter=100, **options))
+    lowest = lowest_inputs(model)
+    x, plain = (m(problem.y, problem.physics) for m in (model, build(max_iter=200, **options)))
+    exact = (problem.y / problem.gains).clamp(min=0)
+    assert min(lowest) > 0
+    assert (x - exact).norm() < (plain - exact).norm()
+
+
+@pytest.mark.parametrize("beta", [1.0, 0.5])
+def test_a_constraint_in_the_prior_is_kept(dinv, beta):
+    problem = Problem(dinv)
+    prior = dinv.optim.PnP(lambda x, _: x.clamp(min=0))
+    options = {"prior": prior, "beta": beta, "custom_init": lambda y, _: torch.ones_like(y)}
+    for steps in (5, 10, 20, 600):
+        model = dinv.optim.PGD(**problem.options | options | {"max_iter": steps})
+        x = accelerate_deepinv(model)(problem.y, problem.physics)
+        assert x.min() >= 0
+    torch.testing.assert_close(x, (problem.y / problem.gains).clamp(min=0), rtol=0, atol=1e-2)
+
+
+def test_the_cost_belongs_to_the_point_that_carries_it(dinv):
+    problem = Problem(dinv)
+    model = accelerate_deepinv(dinv.optim.PGD(**problem.options | {"crit_conv": "cost"}))
+
+    def check(iterator, inputs):
+        iterate, *rest = inputs
+        assert torch.equal(iterate["cost"], iterator.cost_fn(iterate["est"][0], *rest))
+
+    model.fixed_point.iterator.register_forward_pre_hook(check)
+    problem.solve(model)
+    assert model.has_converged
+
+
+def test_the_dual_variable_of_stacked_operators_is_extrapolated_too(dinv):
+    problem, pair = Problem(dinv), dinv.utils.TensorList
+    gains, y = problem.gains / 2**0.5, pair([problem.y / 2**0.5] * 2)
+    physics = dinv.physics.stack(*[dinv.physics.DecomposablePhysics(mask=gains)] * 2)
+
+    class Fidelity(dinv.optim.DataFidelity):
+        def prox_conjugate(self, u, y, physics, gamma):
+            return (u - gamma * y) / (1 + gamma)
+
+    options = {"K": physics.A, "K_adjoint": physics.A_adjoint, "data_fidelity": Fidelity()}
+    options |= {"prior": dinv.optim.PnP(lambda x, _: x / 1.009), "max_iter": 100}
+    x = accelerate_deepinv(dinv.optim.PDCP(**problem.options | options))(y, physics)
+    torch.testing.assert_close(x, problem.exact, rtol=0, atol=1e-3)
+
+
+@pytest.mark.usefixtures("dinv")
+def test_the_example_of_the_docstring():
+    text = accelerate_deepinv.__doc__.replace("# doctest: +SKIP", "")
+    example = doctest.DocTestParser().get_doctest(text, {}, "accelerate_deepinv", None, 0)
+    with torch.random.fork_rng():
+        assert doctest.DocTestRunner().run(example).failed == 0
 
 
 def test_a_copy_is_its_own_model_and_a_short_run_ends_on_a_proximal_step(dinv):
@@ -96,16 +228,22 @@ def test_an_equilibrium_model_still_trains(dinv):
     assert weight.grad.item() == pytest.approx(exact.item(), rel=1e-3)
 
 
+@pytest.mark.parametrize("name", REFUSED)
+def test_algorithms_that_are_not_one_map_are_refused(dinv, name):
+    options = {"denoiser": dinv.models.MedianFilter()} if name == "DPIR" else {}
+    with pytest.raises(ValueError, match=REFUSED[name]):
+        accelerate_deepinv(getattr(dinv.optim, name)(**options))
+
+
 @pytest.mark.parametrize(
     ("name", "options", "word"),
     [
-        ("FISTA", {}, "momentum"),
         ("PGD", {"unfold": True, "trainable_params": ["stepsize"]}, "unfolding"),
         ("PGD", {"backtracking": True}, "backtracking"),
         ("PGD", {"stepsize": [1.0, 0.5], "max_iter": 2}, "change with the iteration"),
     ],
 )
-def test_iterations_that_are_not_one_map_are_refused(dinv, name, options, word):
+def test_settings_that_are_not_one_map_are_refused(dinv, name, options, word):
     with pytest.raises(ValueError, match=word):
         accelerate_deepinv(getattr(dinv.optim, name)(**Problem(dinv).options | options))
 
