@@ -1,3 +1,6 @@
 """Completion of matrices and tensors by low-rank models."""
 
-__all__: list[str] = []
+from ._complete import complete
+from ._result import Completion
+
+__all__ = ["Completion", "complete"]

@@ -1,0 +1,80 @@
+"""Alternating least squares as an accelerated fixed-point iteration."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .. import Method, fixed_point
+from ._models import Blocks
+from ._sweeps import Sweep
+
+
+class ALS:
+    """One run at fixed ranks and ridge. It keeps the best fit, which need not move least.
+
+    Attributes
+    ----------
+    blocks
+        The fit with the lowest objective so far.
+    objectives, misfits
+        Those of the best fit, before the first sweep and after each.
+    """
+
+    def __init__(self, sweep: Sweep, blocks: Blocks, ridge: float) -> None:
+        self.blocks = blocks
+        self.objectives: list[float] = []
+        self.misfits: list[float] = []
+        self._sweep, self._ridge = sweep, ridge
+        self._model, self._ranks = sweep.model, sweep.model.ranks(blocks)
+        self._measured: Tensor | None = None
+        self._misfit = self._objective = math.inf
+
+    def run(self, method: str | Method, max_evals: int, stalled: Callable[[], bool]) -> bool:
+        """Sweep until `stalled()` or a fixed point. Returns whether one of the two was reached."""
+        start = self._model.pack(self.blocks)
+        solution = fixed_point(
+            self._step,
+            start,
+            method,
+            rtol=torch.finfo(start.dtype).eps,
+            max_evals=max_evals,
+            objective=self._measure,
+            callback=lambda _: stalled(),
+            on_failure="ignore",
+        )
+        return bool(solution.converged) or stalled()
+
+    def settle(self, method: str | Method, max_evals: int, rtol: float) -> bool:
+        """Sweep until the last few sweeps together lower the objective by a share below `rtol`."""
+        values = self._sweep.entries.values
+        rounding = torch.finfo(values.dtype).eps ** 1.75 * len(values)
+
+        def stalled() -> bool:
+            latest = self.objectives[-1]
+            return self.earlier(self._sweep.patience) - latest <= rtol * latest + rounding
+
+        return self.run(method, max_evals, stalled)
+
+    def earlier(self, sweeps: int) -> float:
+        """The objective so many sweeps ago."""
+        return self.objectives[-1 - sweeps] if len(self.objectives) > sweeps else math.inf
+
+    def _measure(self, state: Tensor) -> float:
+        """The objective, worked out once for each point."""
+        if self._measured is None or not state.equal(self._measured):
+            blocks = self._model.unpack(state, self._ranks)
+            penalty = self._ridge * self._model.penalty(blocks) if self._ridge else 0.0
+            self._measured, self._misfit = state, self._sweep.misfit(blocks)
+            self._objective = self._misfit + penalty
+        return self._objective
+
+    def _step(self, state: Tensor) -> Tensor:
+        blocks, objective = self._model.unpack(state, self._ranks), self._measure(state)
+        improved = not self.objectives or objective < self.objectives[-1]
+        if improved:
+            self.blocks = blocks
+        self.objectives.append(objective if improved else self.objectives[-1])
+        self.misfits.append(self._misfit if improved else self.misfits[-1])
+        return self._model.pack(self._sweep(blocks, self._ridge))

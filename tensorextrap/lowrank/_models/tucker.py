@@ -1,0 +1,74 @@
+"""The Tucker format: a factor (size, rank) for each mode, and then the core."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from tensorly.tucker_tensor import TuckerTensor
+from torch import Tensor
+
+from .base import Blocks, Ranks, row_products, rows
+from .linalg import mode_product, solve_kronecker, solve_ridge, unfold
+from .tree import Edge, Tree, split
+
+
+class Tucker(Tree):
+    name = "tucker"
+
+    def edges(self) -> list[Edge]:
+        return [Edge(mode, len(self.shape), mode) for mode in range(len(self.shape))]
+
+    def limits(self) -> Ranks:
+        return tuple(min(size, math.prod(self.shape) // size) for size in self.shape)
+
+    def block_shapes(self, ranks: Ranks) -> list[tuple[int, ...]]:
+        return [*zip(self.shape, ranks, strict=True), ranks]
+
+    def orthogonalise(self, blocks: Blocks) -> None:
+        for edge in self.edges():
+            split(blocks, edge, 0)
+
+    def from_terms(self, terms: Blocks) -> Blocks:
+        count = terms[0].shape[1]
+        core = terms[0].new_zeros((count,) * len(terms))
+        core[(torch.arange(count, device=core.device),) * len(terms)] = 1
+        return [*terms, core]
+
+    def expand(self, blocks: Blocks) -> Tensor:
+        *factors, core = blocks
+        return _multiply(core, factors, reversed(_by_compression(factors)))
+
+    def design(self, blocks: Blocks, block: int, indices: Tensor) -> Tensor:
+        *factors, core = blocks
+        others = [rows(factors[mode], indices[mode]) for mode in range(core.ndim) if mode != block]
+        products = row_products(others)
+        return products if block == core.ndim else products @ unfold(core, block).T
+
+    def refit(self, blocks: Blocks, data: Tensor, ridge: float) -> Blocks:
+        *factors, core = blocks
+        grams, modes = [factor.mH @ factor for factor in factors], _by_compression(factors)
+        for place, mode in enumerate(modes):
+            projected = _multiply(data, [factor.mH for factor in factors], modes[place + 1 :])
+            weighted = _multiply(core, grams, (other for other in modes if other != mode))
+            flat = unfold(core, mode).conj()
+            gram, target = flat @ unfold(weighted, mode).T, flat @ unfold(projected, mode).T
+            factor = factors[mode] = solve_ridge(gram, target, ridge).T
+            grams[mode], data = factor.mH @ factor, mode_product(data, factor.mH, mode)
+        return [*factors, solve_kronecker(grams, data, ridge)]
+
+    def export(self, blocks: Blocks) -> tuple[Any, Any]:
+        *factors, core = blocks
+        bases, triangles = zip(*map(torch.linalg.qr, factors), strict=True)
+        return TuckerTensor, [_multiply(core, list(triangles), range(core.ndim)), list(bases)]
+
+
+def _by_compression(factors: Blocks) -> list[int]:
+    """The modes in the order in which projecting a tensor on `factors` is cheapest."""
+    return sorted(range(len(factors)), key=lambda k: factors[k].shape[1] / len(factors[k]))
+
+
+def _multiply(array: Tensor, matrices: Blocks, modes: Iterable[int]) -> Tensor:
+    for mode in modes:
+        array = mode_product(array, matrices[mode], mode)
+    return array

@@ -1,0 +1,140 @@
+"""One sweep of alternating least squares, in three ways that have the same fixed points."""
+
+import math
+from abc import ABC, abstractmethod
+
+from torch import Tensor
+
+from ._entries import Entries, squared_norm
+from ._models import CP, Blocks, Model
+from ._models.base import CHUNK, Ranks
+from ._models.linalg import solve_ridge
+
+_WIDEST = 1024  # unknowns in one least-squares problem
+OVERHEAD = 5e5  # nanoseconds that a sweep takes however small it is
+
+
+class Sweep(ABC):
+    """Updates each block in turn. It is called on the blocks that `misfit` saw last."""
+
+    patience = 3  # the sweeps over which progress is judged
+
+    def __init__(self, model: Model, entries: Entries) -> None:
+        self.model, self.entries = model, entries
+
+    @abstractmethod
+    def cost(self, ranks: Ranks) -> float:
+        """Roughly the nanoseconds of a sweep on one core, or infinity if it cannot be made."""
+
+    @abstractmethod
+    def misfit(self, blocks: Blocks) -> float:
+        """The sum of squared errors on the entries."""
+
+    @abstractmethod
+    def __call__(self, blocks: Blocks, ridge: float) -> Blocks: ...
+
+
+class CoordinateSweep(Sweep):
+    """Solves the normal equations of each slice, at a cost that follows the number of entries."""
+
+    def cost(self, ranks: Ranks) -> float:
+        widths = self.model.widths(ranks)
+        if not self.model.has_design or max(widths) > _WIDEST:
+            return math.inf
+        reads = (len(self.model.shape) + 1) * self.model.work_per_entry(ranks)
+        return len(self.entries) * (2 * reads + 0.1 * sum(width**2 for width in widths))
+
+    def misfit(self, blocks: Blocks) -> float:
+        return squared_norm(self.model.predict(blocks, self.entries.indices) - self.entries.values)
+
+    def __call__(self, blocks: Blocks, ridge: float) -> Blocks:
+        blocks = [block.contiguous() for block in blocks]
+        for block, old in enumerate(blocks):
+            build = self._by_slice if block < len(self.model.shape) else self._shared
+            blocks[block] = solve_ridge(*build(blocks, block), ridge).reshape(old.shape)
+        return blocks
+
+    def _by_slice(self, blocks: Blocks, mode: int) -> tuple[Tensor, Tensor]:
+        values, (slices, indices, sources) = self.entries.values, self.entries.groups(mode)
+        size, width = len(blocks[mode]), blocks[mode][0].numel()
+        grams, targets = values.new_zeros(size, width, width), values.new_zeros(size, width, 1)
+        step = max(self._chunk(blocks) // sources.shape[1], 1)
+        for start in range(0, len(slices), step):
+            part = slice(start, start + step)
+            design = self.model.design(blocks, mode, indices[:, part].flatten(1))
+            design = design.view(*sources[part].shape, width).mul_(sources[part, :, None] >= 0)
+            grams.index_add_(0, slices[part], design.mH @ design)
+            known = values.take(sources[part]).unsqueeze(1)
+            targets.index_add_(0, slices[part], (known @ design.conj()).mT)
+        return grams, targets
+
+    def _shared(self, blocks: Blocks, block: int) -> tuple[Tensor, Tensor]:
+        entries, width, step = self.entries, blocks[block].numel(), self._chunk(blocks)
+        gram, target = entries.values.new_zeros(width, width), entries.values.new_zeros(width)
+        for indices, values in zip(
+            entries.indices.split(step, 1), entries.values.split(step), strict=True
+        ):
+            design = self.model.design(blocks, block, indices)
+            gram.addmm_(design.mH, design)
+            target.addmv_(design.mH, values)
+        return gram, target
+
+    def _chunk(self, blocks: Blocks) -> int:
+        return CHUNK // self.model.work_per_entry(self.model.ranks(blocks))
+
+
+class DenseSweep(Sweep):
+    """A sweep that reads the entries from a dense array."""
+
+    def misfit(self, blocks: Blocks) -> float:
+        data, mask = self.entries.dense
+        self._fit = self.model.expand(blocks)
+        self._excess = self._fit - data
+        return squared_norm(self._excess if self.entries.share == 1 else self._excess.mul_(mask))
+
+
+class MaskedSweep(DenseSweep):
+    """The same equations as `CoordinateSweep` for CP, built by dense matrix products."""
+
+    model: CP
+
+    def cost(self, ranks: Ranks) -> float:
+        if not (isinstance(self.model, CP) and self.entries.fits_dense):
+            return math.inf
+        (rank,), shape = ranks, self.model.shape
+        halves = sum(math.prod(part) for part in self.model.halves())
+        products = (0.15 * self.entries.size + 4 * halves + 0.1 * rank * sum(shape)) * rank**2
+        return 6 * self.entries.size + products
+
+    def __call__(self, blocks: Blocks, ridge: float) -> Blocks:
+        return self.model.refit_masked(blocks, *self.entries.dense, ridge)
+
+
+class FilledSweep(DenseSweep):
+    """Fills the gaps from the fit and refits. That is cheap at high ranks, but takes more sweeps."""
+
+    patience = 6
+
+    def cost(self, ranks: Ranks) -> float:
+        if not self.entries.fits_dense:
+            return math.inf
+        transforms = 0 if self.model.has_design else 30
+        return self.entries.size * (6 + transforms + 0.25 * sum(ranks) / len(ranks))
+
+    def __call__(self, blocks: Blocks, ridge: float) -> Blocks:
+        return self.model.refit(blocks, self._fit - self._excess, ridge)
+
+
+def exact_sweep(model: Model, entries: Entries, ranks: Ranks) -> Sweep:
+    """The cheapest sweep whose updates are exact least-squares fits to the entries."""
+    if entries.share == 1:
+        return FilledSweep(model, entries)
+    sweeps = CoordinateSweep(model, entries), MaskedSweep(model, entries)
+    return min(sweeps, key=lambda sweep: sweep.cost(ranks))
+
+
+def best_sweep(model: Model, entries: Entries, ranks: Ranks) -> Sweep:
+    """The sweep that should reach a fit soonest."""
+    exact, filled = exact_sweep(model, entries, ranks), FilledSweep(model, entries)
+    slowdown = 2 / entries.share
+    return filled if slowdown * (filled.cost(ranks) + OVERHEAD) < exact.cost(ranks) else exact
