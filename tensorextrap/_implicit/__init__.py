@@ -1,6 +1,20 @@
 """Derivatives of a fixed point with respect to whatever its map depends on."""
 
 from .attach import solve
-from .gradients import Implicit, Unrolled, resolve_backward
+from .eager import uncompiled, untraced
+from .gradients import Implicit, Unrolled, check_options, resolve_backward
+from .nested import tensors_in
+from .transforms import suspended, unwrapped
 
-__all__ = ["Implicit", "Unrolled", "resolve_backward", "solve"]
+__all__ = [
+    "Implicit",
+    "Unrolled",
+    "check_options",
+    "resolve_backward",
+    "solve",
+    "suspended",
+    "tensors_in",
+    "uncompiled",
+    "untraced",
+    "unwrapped",
+]

@@ -43,6 +43,10 @@ class Implicit:
             batch_dims=forward.batch_dims,
             on_failure=forward.on_failure if self.on_failure is None else self.on_failure,
             check_every=forward.check_every or (1 if self.on_failure == "raise" else None),
+            scale=forward.scale,
+            norm=forward.norm,
+            patience=forward.patience,
+            root=forward.root,
         )
 
 
@@ -73,3 +77,9 @@ def resolve_backward(backward: str | Implicit | Unrolled) -> Implicit | Unrolled
     if not isinstance(backward, (Implicit, Unrolled)):
         raise TypeError(f"backward must be a name, Implicit(...) or Unrolled(...): {backward!r}")
     return backward
+
+
+def check_options(method: str | Method, backward: str | Implicit | Unrolled, **others: Any) -> None:
+    """Raise what `fixed_point` would, without a solve."""
+    resolve_backward(backward)
+    Options(resolve(method), **others).check()

@@ -1,170 +1,155 @@
 """Implicit differentiation, as Newton steps that do not move.
 
 At a fixed point the step x ← x + (I − J)⁻¹ (f(x) − x), with J held constant, keeps the value of
-x and makes one more order of its derivatives exact. So `order` recorded calls of f give `order`
-derivatives for every tensor that f reads, and the backward pass never calls f, whose closure
-may have changed by then.
+x and makes one more order of its derivatives exact. At a root the step is x ← x − J⁻¹ F(x). So
+`order` recorded calls of the map give `order` derivatives, in either mode, for every tensor that
+it reads, and the backward pass never calls the map, whose closure may have changed by then.
 """
 
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import Function
 
-from .._kernels import Verdict
-from .._leaves import parts_of, rebuild
-from .._loop import caller_level, iterate
-from .._options import Options
-from .._outcome import ConvergenceError, ConvergenceWarning
-from .._solution import Solution
-from .._state import Layout
+from .jacobian import Jacobian, Reporter
+
+_FORWARD_MODE = -1  # is the id of no backward pass
 
 
 @dataclass
-class Chain:
+class Newton:
     """What the Newton steps of one solution share."""
 
-    layout: Layout
-    options: Options
+    jacobian: Jacobian
     order: int
     beyond: str  # the error for a derivative of higher order
-    report: Callable[[Solution[Any]], object] | None
-    copied: Sequence[int]  # the part of the state behind each copy that the map detaches
-    twice: bool = False  # whether a backward pass has made a graph of its own
+    reporter: Reporter | None
+    ndim: int  # of a packed state, as the caller sees it
+    first_pass: int | None = None  # the first pass whose result can itself be differentiated
 
-    def nothing(self, image: Tensor) -> Tensor | None:
-        """No gradient. DTensor's autograd functions need that spelled out as zeros."""
-        return None if self.layout.leaves[0].mesh is None else torch.zeros_like(image)
+    def steps(self, x: Tensor, first: Tensor, residual: Callable[[Tensor], Tensor]) -> Tensor:
+        """`x` with derivatives. `first` is its residual, which has been recorded already."""
+        if self.jacobian.layout.leaves[0].mesh is not None:
+            first = Pinned.apply(first, first)  # turns no gradient into zeros, as DTensor needs
+        anchor = Refusal.apply(self.beyond, first)
+        for step in range(1, max(self.order, 1) + 1):
+            x = x + _Inverse.apply(_Term(self, step), first if step == 1 else residual(x), anchor)
+        return x
 
-
-class NewtonStep(Function):
-    """`graph` is f(x), x and the map's detached copies of x."""
-
-    @staticmethod
-    def forward(ctx: Any, chain: Chain, level: int, *graph: Tensor) -> Tensor:
-        ctx.chain, ctx.level = chain, level
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*graph)
-        return graph[1].clone()
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
-        chain, graph = ctx.chain, ctx.saved_tensors
-        copies = [None] * (len(graph) - 2)
-        chain.twice |= torch.is_grad_enabled()
-        last = ctx.level == chain.order
-        # The last step alone gives the first derivative; the others would add zero to it.
-        if grad is None or not (last or chain.twice):
-            return None, None, chain.nothing(graph[0]), None, *copies
-        report = chain.report if last else None
-        u = _inverse(chain, 1, report, grad, graph)
-        return None, None, u, grad - u if chain.twice and ctx.level > 1 else None, *copies
+    def in_first_derivative(self) -> bool:
+        """Whether the running backward pass is known to take no higher derivative."""
+        current = torch._C._current_graph_task_id()
+        if self.first_pass is None and torch.is_grad_enabled():
+            self.first_pass = current
+        return self.first_pass in (None, current)
 
 
-def _inverse(chain: Chain, depth: int, report: Any, g: Tensor, graph: Sequence[Tensor]) -> Tensor:
-    """(I − Jᵀ)⁻¹ g in the first, third, ... backward pass, and (I − J)⁻¹ g in the others."""
-    _refuse_vmap(g)
-    u = _Inverse.apply(chain, depth, report, g, *graph)
-    if depth >= chain.order and torch.is_grad_enabled():
-        return u + Refusal.apply(chain.beyond, graph[0])
-    return u
+@dataclass(frozen=True)
+class _Term:
+    """The linear solve in the `depth`-th derivative of one Newton step."""
+
+    newton: Newton
+    step: int
+    depth: int = 0
+    transposed: bool = False
+    vanishes: bool = True  # its right-hand side is zero, though the derivatives of that are not
 
 
 class _Inverse(Function):
-    # Having the graph as an input keeps autograd from freeing it before this node has run.
+    """The linear map g ↦ (I − J)⁻¹ g, or −J⁻¹ g for a root, or the transpose of that.
+
+    `anchor` is a zero that depends on the recorded call. It keeps autograd from freeing the graph
+    of J before this node has run, refuses derivatives past the order, and has an axis for each
+    vmap along which J varies.
+    """
+
     @staticmethod
-    def forward(ctx: Any, chain: Chain, depth: int, report: Any, g: Tensor, *graph: Any) -> Tensor:
-        ctx.chain, ctx.depth = chain, depth
+    def forward(term: _Term, g: Tensor, anchor: Tensor) -> Tensor:
+        if term.vanishes:
+            return torch.zeros_like(g)
+        newton, jacobian = term.newton, term.newton.jacobian
+        is_gradient = term.transposed and term.depth == 1 and term.step == newton.order
+        reporter = newton.reporter if is_gradient else None
+
+        def solve(g: Tensor) -> Tensor:
+            packed = g.reshape(jacobian.layout.flat_shape)
+            return jacobian.solve(packed, term.transposed, reporter).reshape(g.shape)
+
+        for _ in range(g.ndim - anchor.ndim - newton.ndim):  # many right-hand sides for one J
+            solve = torch.vmap(solve, anchor.ndim, anchor.ndim)
+        return solve(g.detach())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.term, _, anchor = inputs
+        ctx.shape = output.shape
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*graph)
-        product = _vjp(chain, graph) if depth % 2 else _jvp(chain, graph)
-        return _solve(chain, product, g.detach(), report)
+        ctx.save_for_backward(anchor)
+        ctx.save_for_forward(anchor)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
-        chain, graph = ctx.chain, ctx.saved_tensors
-        v = None if grad is None else _inverse(chain, ctx.depth + 1, None, grad, graph)
-        return None, None, None, v, chain.nothing(graph[0]), *[None] * (len(graph) - 1)
+        term, newton, (anchor,) = ctx.term, ctx.term.newton, ctx.saved_tensors
+        # The last step alone gives the first derivative; the others would add zero to it.
+        vanishes = newton.in_first_derivative() and term.step < newton.order
+        if grad is None or (vanishes and not torch.is_grad_enabled()):
+            return None, None, None
+        derived = _Term(newton, term.step, term.depth + 1, not term.transposed, vanishes)
+        refusal = torch.zeros_like(anchor) if term.depth >= newton.order else None
+        return None, _apply(derived, grad, anchor), refusal
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, tangent: Tensor | None, anchor_tangent: Tensor | None) -> Tensor:
+        term, newton, (anchor,) = ctx.term, ctx.term.newton, ctx.saved_tensors
+        if term.depth >= newton.order and anchor_tangent is not None:
+            raise NotImplementedError(newton.beyond)
+        newton.first_pass = _FORWARD_MODE
+        # Each step finds the derivatives of lower order exact already.
+        vanishes = term.vanishes and not term.transposed and term.depth + 1 < term.step
+        if tangent is None:
+            tangent, vanishes = anchor.new_zeros(ctx.shape), True
+        return _apply(replace(term, depth=term.depth + 1, vanishes=vanishes), tangent, anchor)
+
+    @staticmethod
+    def vmap(
+        info: Any, in_dims: tuple[int | None, ...], term: _Term, g: Tensor, anchor: Tensor
+    ) -> tuple[Tensor, int]:
+        """The axes of g become those of J, then those of further right-hand sides."""
+        _, g_dim, anchor_dim = in_dims
+        place = anchor.ndim if anchor_dim is None else 0
+        if anchor_dim is not None:
+            anchor = anchor.movedim(anchor_dim, 0)
+        if g_dim is None:
+            g, g_dim = g.expand(info.batch_size, *g.shape), 0
+        return _Inverse.apply(term, g.movedim(g_dim, place), anchor), place
 
 
-def _vjp(chain: Chain, graph: Sequence[Tensor]) -> Callable[[Tensor], Tensor]:
-    image, *inputs = graph
-    layout = chain.layout
-
-    def product(u: Tensor) -> Tensor:
-        direct, *copied = torch.autograd.grad(
-            image,
-            inputs,
-            u,
-            retain_graph=True,
-            create_graph=torch.is_grad_enabled(),
-            materialize_grads=True,
-        )
-        if not copied:
-            return direct
-        parts = parts_of(layout.unpack(direct), layout.outline, "the gradient")
-        for i, grad in zip(chain.copied, copied, strict=True):
-            parts[i] = parts[i] + grad.reshape(parts[i].shape)
-        return layout.flatten(rebuild(layout.outline, iter(parts)))
-
-    return product
-
-
-def _jvp(chain: Chain, graph: Sequence[Tensor]) -> Callable[[Tensor], Tensor]:
-    """Jv is the gradient of vᵀ(Jᵀu) with respect to u."""
-    u = torch.zeros_like(graph[0], requires_grad=True)
-    with torch.enable_grad():
-        pulled = _vjp(chain, graph)(u)
-    if not pulled.requires_grad:
-        return torch.zeros_like
-    return lambda v: torch.autograd.grad(pulled, u, v, retain_graph=True, materialize_grads=True)[0]
-
-
-def _solve(chain: Chain, product: Callable[[Tensor], Tensor], g: Tensor, report: Any) -> Tensor:
-    layout, options = chain.layout, chain.options
-    # An overflow in g is routine under a GradScaler: it is passed on, and is not our failure.
-    finite = g.isfinite()
-    g = g.where(finite, 0)
-    solution = iterate(
-        lambda u: layout.unpack(g + product(layout.flatten(u))),
-        layout.unpack(g),
-        options._replace(on_failure="ignore"),
-    )
-    if report is not None:
-        report(solution)
-    if options.check_every and options.on_failure != "ignore" and not solution.converged.all():
-        message = (
-            "the gradient of fixed_point is inexact, since its backward solve, whose options are "
-            f"backward=Implicit(...), has {solution.message}"
-        )
-        if options.on_failure == "raise":
-            raise ConvergenceError(message, solution)
-        warnings.warn(message, ConvergenceWarning, stacklevel=caller_level())
-    u = layout.pack(solution.x)
-    valid = finite.reshape(u.shape) & (solution._verdicts.reshape(-1, 1) <= Verdict.CONVERGED)
-    return u.where(valid, torch.nan).view(layout.flat_shape)
-
-
-def _refuse_vmap(grad: Tensor) -> None:
-    functorch = torch._C._functorch
-    if functorch.is_legacy_batchedtensor(grad) or functorch.is_functorch_wrapped_tensor(grad):
-        raise NotImplementedError(
-            "the backward solve of fixed_point cannot run under vmap; pass vectorize=False"
-        )
+def _apply(term: _Term, g: Tensor, anchor: Tensor) -> Tensor:
+    if not torch._C._functorch.is_legacy_batchedtensor(g):
+        return _Inverse.apply(term, g, anchor)
+    # `vectorize=True` and `is_grads_batched=True` use an older vmap, which has no rules to extend.
+    many = torch._remove_batch_dim(g, 1, 1, anchor.ndim)
+    return torch._add_batch_dim(_Inverse.apply(term, many, anchor), anchor.ndim, 1)
 
 
 class Refusal(Function):
-    """Zero, and an error for whoever asks for its derivative with respect to `anchors`."""
+    """Zero, and an error for whoever asks for its gradient with respect to `anchors`."""
+
+    generate_vmap_rule = True
 
     @staticmethod
-    def forward(ctx: Any, message: str, *anchors: Tensor) -> Tensor:
-        ctx.message = message
+    def forward(message: str, *anchors: Tensor) -> Tensor:
+        return anchors[0].new_zeros(())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.message = inputs[0]
         ctx.set_materialize_grads(False)
-        return torch.zeros((), device=anchors[0].device)
+        ctx.save_for_backward(output)
+        ctx.save_for_forward(output)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None) -> tuple[None, ...]:
@@ -172,14 +157,29 @@ class Refusal(Function):
             raise NotImplementedError(ctx.message)
         return (None,) * len(ctx.needs_input_grad)
 
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
+        return torch.zeros_like(ctx.saved_tensors[0])
+
 
 class Pinned(Function):
     """Exactly `value`, with the derivatives of `carrier`."""
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, value: Tensor, carrier: Tensor) -> Tensor:
+    def forward(value: Tensor, carrier: Tensor) -> Tensor:
         return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward()  # the generated vmap rule needs both calls
+        ctx.save_for_forward()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:
         return None, grad
+
+    @staticmethod
+    def jvp(ctx: Any, _: Tensor, tangent: Tensor) -> Tensor:
+        return tangent

@@ -6,7 +6,7 @@ import weakref
 import numpy as np
 import pytest
 import torch
-from torch.autograd import forward_ad, grad
+from torch.autograd import grad
 
 import tensorextrap as tx
 from tests.implicit.test_exact import rand, root, scalar
@@ -212,27 +212,6 @@ def test_states_that_cannot_carry_a_gradient(x0):
     b = scalar(1.0)
     with pytest.raises(TypeError, match="start from tensors"):
         tx.fixed_point(lambda x: b + float(x) / 2, x0)
-
-
-@pytest.mark.parametrize("name", ["grad", "jacrev", "jacfwd", "vmap"])
-@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
-def test_function_transforms_raise(name):
-    with pytest.raises(NotImplementedError, match=r"torch\.func"):
-        getattr(torch.func, name)(lambda a: root(a).sum())(torch.ones(2))
-
-
-def test_a_vectorised_backward_pass_raises():
-    with pytest.raises(NotImplementedError, match="vmap"):
-        torch.autograd.functional.jacobian(root, torch.ones(2), vectorize=True)
-
-
-@pytest.mark.parametrize("grad_mode", [False, True])
-@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
-def test_forward_mode_raises_if_it_reaches_the_map(grad_mode):
-    with forward_ad.dual_level(), torch.set_grad_enabled(grad_mode):
-        assert root(torch.tensor(4.0)).item() == pytest.approx(2, rel=1e-4)
-        with pytest.raises(NotImplementedError, match="forward-mode"):
-            root(forward_ad.make_dual(torch.tensor(4.0), torch.tensor(1.0)))
 
 
 @pytest.mark.parametrize(

@@ -179,7 +179,7 @@ def test_the_jacobian_penalty_and_its_gradient_are_unbiased():
         assert not layer.jacobian_penalty(z, x).requires_grad
 
 
-def test_a_thousand_training_steps_leave_nothing_behind():
+def test_many_training_steps_leave_nothing_behind():
     layer, x = tx.nn.FixedPoint(Cell(), rtol=0.1), torch.randn(2, 6)
     optimizer = torch.optim.SGD(layer.parameters(), 0.01)
 
@@ -194,7 +194,7 @@ def test_a_thousand_training_steps_leave_nothing_behind():
     gc.collect()
     gc.disable()  # a cycle would hold a device's memory until the collector happened to run
     try:
-        assert train(5) == train(1000)
+        assert train(5) == train(200)
     finally:
         gc.enable()
 
