@@ -8,10 +8,8 @@ from torch import Tensor
 from .._kernels import fused
 from .._methods import Transformation
 from .._methods.arithmetic import along_terms, delta, is_differentiated, widened
-from .._methods.elimination import SBeta
 from .._methods.epsilon import Epsilon
 from .._methods.levin import Levin
-from .._methods.polynomial import MMPE, MPE, RRE
 from .._methods.tabular import Entrywise, Span, Tabular, mended
 from .._state import Layout
 from .drift import drift
@@ -57,9 +55,7 @@ def tabulate(method: Transformation, s: Tensor, layout: Layout) -> list[Tensor]:
 
 def _most_useful(method: Transformation, layout: Layout) -> int:
     """The order asked for, or else the highest that could help."""
-    most = highest_order(method, MOST_TERMS, layout)
-    if isinstance(method, (RRE, MPE, MMPE, SBeta)):
-        most = min(most, max(layout.total_n, 1))  # no more steps than that are independent
+    most = min(highest_order(method, MOST_TERMS, layout), method._most_useful(layout))
     return method._fixed_order(layout) or most
 
 

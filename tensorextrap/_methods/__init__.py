@@ -5,13 +5,14 @@ from .aitken import Aitken, VectorAitken
 from .anderson import Anderson, Auto
 from .base import Method, Transformation
 from .elimination import SBeta
-from .epsilon import VEA, Epsilon, Rho, Theta
+from .epsilon import VEA, Epsilon, IteratedShanks, Rho, Theta
 from .henrici import Henrici
-from .levin import Levin
+from .levin import Levin, Weniger
 from .plain import Plain
 from .polynomial import MMPE, MPE, RRE, TEA
 from .richardson import Richardson
-from .topological import STEA1, STEA2, RecursiveTEA
+from .sidi import LevinSidi
+from .topological import STEA1, STEA2, RecursiveBlockTEA, RecursiveTEA
 
 __all__ = ["METHODS", "Method", "Transformation", "resolve"]
 
@@ -27,6 +28,7 @@ METHODS: dict[str, Method] = {
     "bl-mpe": MPE(algebra=Block()),
     "bl-mmpe": MMPE(algebra=Block()),
     "bl-tet": TEA(algebra=Block()),
+    "recursive-bl-tet": RecursiveBlockTEA(),
     "vea": VEA(),
     "recursive-tea": RecursiveTEA(),
     "stea1": STEA1(),
@@ -36,11 +38,15 @@ METHODS: dict[str, Method] = {
     "vector-aitken": VectorAitken(),
     "aitken": Aitken(),
     "epsilon": Epsilon(),
+    "shanks": Epsilon(),
+    "iterated-shanks": IteratedShanks(),
     "rho": Rho(),
     "theta": Theta(),
     "levin": Levin(),
     "levin-t": Levin(variant="t"),
     "levin-v": Levin(variant="v"),
+    "weniger": Weniger(),
+    "levin-sidi": LevinSidi(),
     "richardson": Richardson(),
 }
 

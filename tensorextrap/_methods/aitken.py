@@ -12,9 +12,26 @@ from .tabular import Entrywise, Span, Tabular
 
 @dataclass(frozen=True)
 class Aitken(Entrywise):
-    """t = s₂ − (Δs₁)² / Δ²s₀, exact for s + cλⁿ."""
+    """Aitken's Δ² process, applied `order` times to each entry.
 
-    _default_order: ClassVar[int] = 1
+    One pass is t = s₂ − (Δs₁)² / Δ²s₀, which is exact for s + cλⁿ.
+
+    Parameters
+    ----------
+    order : int, optional
+        Order k takes 2k + 1 terms. By default it is chosen from stored terms, and is 1 in a cycle.
+    warmup : int
+        The plain steps at the start of each cycle.
+
+    Examples
+    --------
+    >>> import tensorextrap as tx
+    >>> terms = [2 + 0.9**n for n in range(3)]
+    >>> round(tx.extrapolate(terms, tx.Aitken()).value, 10)
+    2.0
+    """
+
+    default_order: ClassVar[int] = 1
     _spare_terms: ClassVar[int] = 6  # iterating can freeze the last few estimates at a wrong value
 
     def _recursion(self, s: Tensor, span: Span) -> Iterator[Tensor]:
@@ -26,9 +43,27 @@ class Aitken(Entrywise):
 
 @dataclass(frozen=True)
 class VectorAitken(Tabular):
-    """t = s₂ − Δs₁ (Δ²s₀, Δs₁) / (Δ²s₀, Δ²s₀), the form of Irons and Tuck."""
+    """Aitken's process for vectors, in the form of Irons and Tuck, applied `order` times.
 
-    _default_order: ClassVar[int] = 1
+    One pass is t = s₂ − Δs₁ (Δ²s₀, Δs₁) / (Δ²s₀, Δ²s₀). It removes one rate that all entries share.
+
+    Parameters
+    ----------
+    order : int, optional
+        Order k takes 2k + 1 terms. By default it is chosen from stored terms, and is 1 in a cycle.
+    warmup : int
+        The plain steps at the start of each cycle.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import tensorextrap as tx
+    >>> terms = [1 + 0.5**n * torch.tensor([1.0, -2.0]) for n in range(3)]
+    >>> tx.extrapolate(terms, tx.VectorAitken()).value
+    tensor([1., 1.])
+    """
+
+    default_order: ClassVar[int] = 1
 
     def _recursion(self, s: Tensor, span: Span) -> Iterator[Tensor]:
         shards = span.layout.shards

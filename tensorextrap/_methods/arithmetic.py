@@ -44,9 +44,20 @@ def reciprocal(b: Tensor, plus: Tensor | None = None) -> Tensor:
     return quotient(b.new_ones(()), b, plus)
 
 
-def delta(s: Tensor) -> Tensor:
+def solved(matrix: Tensor, right: Tensor) -> Tensor:
+    """matrix⁻¹ right for a batch of small square matrices, and NaN for a singular one."""
+    solution = torch.linalg.solve_ex(matrix, right).result
+    if not is_differentiated(matrix, right):
+        return solution
+    defined = (solution.detach() ** 2).isfinite().flatten(-2).all(-1)[..., None, None]
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    matrix, right = torch.where(defined, matrix, identity), torch.where(defined, right, 0)
+    return torch.where(defined, torch.linalg.solve_ex(matrix, right).result, torch.nan)
+
+
+def delta(s: Tensor, lag: int = 1) -> Tensor:
     """The forward differences along axis 0."""
-    return s[1:] - s[:-1]
+    return s[lag:] - s[:-lag]
 
 
 def indices(start: int, count: int, like: Tensor) -> Tensor:

@@ -2,23 +2,37 @@
 
 from dataclasses import dataclass
 
-from torch import Tensor
-
 from .._state import Layout
-from .base import Transformation
 from .polynomial import RRE
 
 _MOST_IN_CYCLES = 100
+
+
 # For a square Δ²S every test space gives the same result; RRE's survives a singular one.
-_PROJECTION = RRE()
-
-
 @dataclass(frozen=True)
-class Henrici(Transformation):
-    """t = s₀ − ΔS (Δ²S)⁻¹ Δs₀ with square matrices. Its order is the size of a sample."""
+class Henrici(RRE):
+    """Henrici's transformation t = s₀ − ΔS (Δ²S)⁻¹ Δs₀, with square matrices.
 
-    def _terms_needed(self, order: int, layout: Layout) -> int:
-        return order + 2
+    It is exact for any affine iteration on N unknowns after N + 2 terms.
+
+    Parameters
+    ----------
+    order : int, optional
+        It can only be N, the size of a sample.
+    warmup : int
+        The plain steps at the start of each cycle.
+    algebra : Global, Block or TProduct
+        Whether a coefficient is a number, a matrix or a tube.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import tensorextrap as tx
+    >>> rates = torch.tensor([0.5, -0.8], dtype=torch.float64)
+    >>> terms = [1 + rates**n for n in range(4)]
+    >>> tx.extrapolate(terms, tx.Henrici()).value
+    tensor([1.0000, 1.0000], dtype=torch.float64)
+    """
 
     def _fixed_order(self, layout: Layout) -> int:
         if self.order not in (None, layout.total_n):
@@ -32,6 +46,3 @@ class Henrici(Transformation):
                 f"unknowns; above {_MOST_IN_CYCLES}, use 'rre'"
             )
         return super()._cycle_order(layout)
-
-    def _transform(self, terms: Tensor, order: int, layout: Layout) -> Tensor:
-        return _PROJECTION._transform(terms, order, layout)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, ClassVar
 
 import torch
@@ -15,10 +16,32 @@ from .tabular import Diagonal, Interpolating, Span, real_numbers
 
 @dataclass(frozen=True, kw_only=True)
 class Richardson(Interpolating):
-    """The steps h are the `nodes`, or each is `ratio` times smaller than the one before.
+    """Richardson extrapolation to step zero, entry by entry.
 
-    With neither, they halve or go as 1 / (n + 1), whichever suits an entry better. The list of
-    `exponents` is continued by its last gap: (2, 4) stands for 2, 4, 6, … and p for p, p + 1, …
+    Order k is exact for s(h) = s + c₁h^p₁ + … + c_k h^p_k. With neither `nodes` nor `ratio`, the
+    steps halve or go as 1 / (n + 1), whichever fits an entry better.
+
+    Parameters
+    ----------
+    order : int, optional
+        Order k takes k + 1 terms. By default it is chosen from stored terms, and is 3 in a cycle.
+    warmup : int
+        The plain steps at the start of each cycle.
+    nodes : sequence of float, optional
+        The step of each term, in any order. Those nearest zero are used, and eight or more terms
+        whose scatter shows noise are fitted by least squares.
+    ratio : float, optional
+        Each step is this many times smaller than the one before.
+    exponents : float or sequence of float
+        The powers p₁, p₂, … The list is continued by its last gap, so (2, 4) stands for 2, 4, 6, …
+        and a single p for p, p + 1, …
+
+    Examples
+    --------
+    >>> import tensorextrap as tx
+    >>> terms = [2 + h**2 + h**4 for h in (1, 0.5, 0.25)]
+    >>> round(tx.extrapolate(terms, tx.Richardson(ratio=2, exponents=(2, 4))).value, 10)
+    2.0
     """
 
     ratio: float | None = None
@@ -41,6 +64,38 @@ class Richardson(Interpolating):
                 raise ValueError("give nodes or ratio, not both")
             if self.ratio <= 1:
                 raise ValueError(f"ratio is one step over the next, above 1, not {self.ratio}")
+
+    def satisfies_laurent(self, alpha: float = 0.8, beta: float = 1.25) -> bool:
+        """Whether no ratio of consecutive steps lies between `alpha` and `beta`.
+
+        This is Laurent's condition. If it holds for some α < 1 < β however many steps are taken,
+        the estimates converge whenever the terms do. Steps such as 1 / n fail it in the end, and
+        amplify noise without bound.
+
+        Parameters
+        ----------
+        alpha, beta : float
+            The ends of the forbidden interval, with 0 < alpha < 1 < beta.
+
+        Returns
+        -------
+        bool
+            The verdict on the `nodes`, taken in order of size, or on the `ratio`.
+
+        Examples
+        --------
+        >>> import tensorextrap as tx
+        >>> tx.Richardson(nodes=[1 / 2**n for n in range(9)]).satisfies_laurent()
+        True
+        >>> tx.Richardson(nodes=[1 / n for n in range(1, 9)]).satisfies_laurent()
+        False
+        """
+        if not 0 < alpha < 1 < beta:
+            raise ValueError(f"expected 0 < alpha < 1 < beta, not {alpha} and {beta}")
+        if self.nodes is None and self.ratio is None:
+            raise ValueError("Laurent's condition is one on the steps; give nodes or ratio")
+        h = sorted(self.nodes or (self.ratio, 1), key=abs, reverse=True)
+        return not any(alpha <= later / earlier <= beta for earlier, later in pairwise(h))
 
     @property
     def _skips_repeats(self) -> bool:

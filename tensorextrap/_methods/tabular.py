@@ -1,6 +1,6 @@
 """Methods that fill a triangular table: column k holds the estimates t_k⁽ⁿ⁾ of order k."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
@@ -41,7 +41,7 @@ class Diagonal(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tabular(Transformation):
+class Tabular(Transformation, ABC):
     """A subclass gives its recursion in `_recursion`, for terms `s` that lie along axis 0."""
 
     _stride: ClassVar[int] = 2  # the further terms that each order takes
@@ -53,6 +53,11 @@ class Tabular(Transformation):
 
     def _terms_needed(self, order: int, layout: Layout) -> int:
         return self._stride * order + 1
+
+    @property
+    def _starts_from_zero(self) -> bool:
+        """Whether every table has to begin at the first term of the sequence."""
+        return False
 
     def _check_length(self, count: int) -> None:
         """Refuse a stored sequence whose length does not suit the options."""
@@ -89,7 +94,7 @@ class Tabular(Transformation):
 class Entrywise(Tabular):
     """A scalar method: every entry of the terms is a sequence of its own."""
 
-    _default_order: ClassVar[int] = 3
+    default_order: ClassVar[int] = 3
 
     @property
     def _skips_repeats(self) -> bool:
