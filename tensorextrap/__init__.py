@@ -10,15 +10,17 @@ from ._extrapolate import Estimate, extrapolate
 from ._implicit import Implicit, Unrolled
 from ._methods.aitken import Aitken, VectorAitken
 from ._methods.anderson import Anderson, Auto
-from ._methods.base import Method
+from ._methods.auxiliary import VPE
+from ._methods.base import Method, Transformation
 from ._methods.elimination import EAlgorithm, SBeta
-from ._methods.epsilon import VEA, Epsilon, Rho, Theta
+from ._methods.epsilon import VEA, Epsilon, IteratedShanks, Rho, Theta
 from ._methods.henrici import Henrici
-from ._methods.levin import Levin
+from ._methods.levin import Levin, Weniger
 from ._methods.plain import Plain
 from ._methods.polynomial import MMPE, MPE, RRE, TEA
 from ._methods.richardson import Richardson
-from ._methods.topological import STEA1, STEA2, RecursiveTEA
+from ._methods.sidi import LevinSidi
+from ._methods.topological import STEA1, STEA2, RecursiveBlockTEA, RecursiveTEA
 from ._outcome import ConvergenceError, ConvergenceWarning, Outcome
 from ._solution import Progress, Solution, Status
 from ._solve import Operator, fixed_point
@@ -36,6 +38,7 @@ __all__ = [
     "STEA2",
     "TEA",
     "VEA",
+    "VPE",
     "Accelerator",
     "Aitken",
     "Anderson",
@@ -49,12 +52,15 @@ __all__ = [
     "Global",
     "Henrici",
     "Implicit",
+    "IteratedShanks",
     "Levin",
+    "LevinSidi",
     "Method",
     "Operator",
     "Outcome",
     "Plain",
     "Progress",
+    "RecursiveBlockTEA",
     "RecursiveTEA",
     "Rho",
     "Richardson",
@@ -63,8 +69,10 @@ __all__ = [
     "Status",
     "TProduct",
     "Theta",
+    "Transformation",
     "Unrolled",
     "VectorAitken",
+    "Weniger",
     "equations",
     "extrapolate",
     "fixed_point",

@@ -90,9 +90,13 @@ def check_on_failure(on_failure: object) -> None:
     check_choice("on_failure", on_failure, ("warn", "raise", "ignore"))
 
 
+def _tensor(values: Any) -> torch.Tensor:
+    return values if isinstance(values, torch.Tensor) else torch.as_tensor(values, device="cpu")
+
+
 def describe(converged: Any, residual: Any, evals: int, advice: str) -> str:
     """The `message` of a result, from its verdict and its residual for each sample."""
-    converged, residual = torch.as_tensor(converged), torch.as_tensor(residual).detach()
+    converged, residual = _tensor(converged), _tensor(residual).detach()
     if converged.all():
         return f"converged in {evals} evaluations"
     total = converged.numel()
@@ -103,7 +107,7 @@ def describe(converged: Any, residual: Any, evals: int, advice: str) -> str:
 
 def report(outcome: Outcome, on_failure: OnFailure, context: str = "") -> None:
     """Warn or raise, as `on_failure` asks, unless every sample of `outcome` has converged."""
-    if on_failure == "ignore" or torch.as_tensor(outcome.converged).all():
+    if on_failure == "ignore" or _tensor(outcome.converged).all():
         return
     if on_failure == "raise":
         raise ConvergenceError(context + outcome.message, outcome)
