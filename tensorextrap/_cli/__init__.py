@@ -1,19 +1,41 @@
 """The `tensorextrap` command. Each module in `commands` defines the function of its own name."""
 
 import importlib
+import io
 import pkgutil
 import sys
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from .. import __version__
 from . import commands
+from .options import with_groups_spread
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _with_bare_flags(super().get_params(ctx))
+
+
+class _Program(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _with_bare_flags(super().get_params(ctx))
+
+
+def _with_bare_flags(parameters: list[Any]) -> list[Any]:
+    """A flag takes no value, so its help should not show one as <bool>."""
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+    return parameters
 
 
 def _build_app() -> typer.Typer:
     app = typer.Typer(
+        cls=_Program,
         help="Make slow iterations converge fast.",
         no_args_is_help=True,
         add_completion=False,
@@ -23,7 +45,7 @@ def _build_app() -> typer.Typer:
     )
     for _, name, _ in pkgutil.iter_modules(commands.__path__):
         module = importlib.import_module(f"{commands.__name__}.{name}")
-        app.command(name)(getattr(module, name))
+        app.command(name, cls=_Command)(with_groups_spread(getattr(module, name)))
     app.callback(invoke_without_command=True)(_general_options)
     return app
 
@@ -38,6 +60,8 @@ def _general_options(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Exit with 0 on success, 1 if it did not converge and 2 on bad input."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not exist in the locale's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         _build_app()(args=arguments, prog_name="tensorextrap")
     except (ValueError, OSError, ModuleNotFoundError, MemoryError) as error:

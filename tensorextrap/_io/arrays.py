@@ -1,88 +1,75 @@
-"""NumPy's .npy and .npz files, without pickles and without trusting their headers."""
+"""Stored arrays, dense or sparse, and NumPy's files of them. Nothing is ever unpickled."""
 
 import io
-import math
-import tokenize
-import zipfile
-import zlib
-from pathlib import Path
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib import format as npy
+import scipy.sparse
 
-from .source import MAX_BYTES, describe, read_bytes, too_large
-
-_ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+from .source import Source
 
 
-def read_array(path: Path | str, *, key: str | None = None, limit: int = MAX_BYTES) -> np.ndarray:
-    """The numeric array in a .npy file, or the one named `key` (or the only one) in a .npz."""
-    return parse_array(read_bytes(path, limit=limit), describe(path), key=key, limit=limit)
+class Array(NamedTuple):
+    values: Any  # a NumPy array or a scipy COO array
+    first: int = 0  # the index that the format gives to the first entry of an axis
+    names: list[str] | None = None  # of the columns, or of the nodes of a graph
+
+    @property
+    def labels(self) -> np.ndarray:
+        if self.names is not None:
+            return np.array(self.names, dtype=object)
+        return np.arange(max(self.values.shape)) + self.first
 
 
-def read_arrays(path: Path | str, *, limit: int = MAX_BYTES) -> dict[str, np.ndarray]:
-    """Every array in a .npz file by name, strings included. A .npy file gives one, named ""."""
-    return _parse_all(read_bytes(path, limit=limit), describe(path), limit)
-
-
-def holds_arrays(data: bytes) -> bool:
-    """Whether `data` is a .npy file or an archive that starts with one."""
-    if data.startswith(_ZIP):
-        return data[30 : 30 + int.from_bytes(data[26:28], "little")].endswith(b".npy")
-    return data.startswith(npy.MAGIC_PREFIX)
-
-
-def parse_array(
-    data: bytes, name: str, *, key: str | None = None, limit: int = MAX_BYTES
-) -> np.ndarray:
-    """As `read_array`, for bytes that are already in memory."""
-    arrays = _parse_all(data, name, limit)
-    if key is None and len(arrays) == 1:
-        (key,) = arrays
-    if key not in arrays:
-        wanted = "one" if key is None else f"one named {key!r}"
-        raise ValueError(f"{name} holds the arrays {sorted(arrays)}; expected {wanted}")
-    array = arrays[key]
-    if array.dtype.kind not in "biufc":
-        raise ValueError(f"{name} holds values of type {array.dtype}; expected numbers")
-    return array
-
-
-def _parse_all(data: bytes, name: str, limit: int) -> dict[str, np.ndarray]:
-    if not data.startswith(_ZIP):
-        return {"": _parse_npy(data, name)}
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            members = [m for m in archive.infolist() if m.filename.endswith(".npy")]
-            if sum(member.file_size for member in members) > limit:
-                raise too_large(name, limit)
-            arrays = {}
-            for member in members:
-                with archive.open(member) as stream:
-                    content = stream.read(member.file_size)  # never more than it declares
-                arrays[member.filename[:-4]] = _parse_npy(content, f"{member.filename} in {name}")
-            return arrays
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-        raise ValueError(f"{name} is not a readable .npz file: {error}") from error
-
-
-def _parse_npy(data: bytes, name: str) -> np.ndarray:
-    stream = io.BytesIO(data)
-    try:
-        first_version = npy.read_magic(stream) == (1, 0)
-        read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
-        shape, fortran_order, dtype = read_header(stream)
-    except (ValueError, TypeError, SyntaxError, tokenize.TokenError) as error:
-        raise ValueError(f"{name} is not a .npy or .npz file: {error}") from error
-    if dtype.hasobject:
-        raise ValueError(f"{name} holds pickled objects, which are never loaded; save numbers")
-    count, present = math.prod(shape), len(data) - stream.tell()
-    if min(shape, default=0) < 0 or count * max(dtype.itemsize, 1) > present:
+def check_length(length: int, entries: int, where: object) -> None:
+    """Refuse an axis so long that a tiny file would have its solver fill the memory."""
+    if length > 1_000_000 + 10 * entries:
         raise ValueError(
-            f"{name} is damaged or cut short: its header claims the shape {shape} of {dtype}, "
-            f"but {present} bytes follow"
+            f"{where}: a size of {length:,} is too large for {entries:,} entries; the limit is "
+            "1,000,000 plus 10 for each entry, so renumber without gaps"
         )
-    array = np.frombuffer(data, dtype, count, stream.tell())
-    array = array.reshape(shape, order="F" if fortran_order else "C")
-    # torch takes only writable arrays in this machine's byte order.
-    return array.astype(dtype.newbyteorder("="), order="C")
+
+
+def read_numpy(data: bytes, source: Source) -> Array:
+    """A .npy file, one array of a .npz file, or what `scipy.sparse.save_npz` wrote."""
+    with source.parsing("a NumPy file"):
+        try:
+            stored = np.load(io.BytesIO(data), allow_pickle=False)
+            if isinstance(stored, np.ndarray):
+                return Array(checked(stored, source))
+            if {"format", "shape", "data"} <= set(stored):
+                return Array(checked(scipy.sparse.load_npz(io.BytesIO(data)), source))
+            return Array(checked(stored[choose(stored, source)], source))
+        except ValueError as error:
+            if "allow_pickle" not in str(error):
+                raise
+            raise ValueError(f"{source} holds pickled objects, which are never loaded") from None
+
+
+def choose(arrays: Mapping[str, Any], source: Source, usual: str | None = None) -> str:
+    """The name that the source's key gives, in full or after a dot; or else the obvious one."""
+    if source.key is None:
+        names = [usual] if usual is not None and usual in arrays else list(arrays)
+    else:
+        names = [name for name in arrays if name == source.key]
+        names = names or [name for name in arrays if name.endswith(f".{source.key}")]
+    if len(names) == 1:
+        return names[0]
+    absent = "" if source.key is None else f", not {source.key!r}"
+    advice = f"choose one with {source.key_flag}" if source.key_flag else "save one of them alone"
+    raise ValueError(f"{source} holds {list(arrays)}{absent}; {advice}")
+
+
+def checked(array: Any, source: Source) -> Any:
+    """Numbers as torch takes them: in this machine's byte order, and with indices in range."""
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"{source} holds values of type {array.dtype}; expected numbers")
+    native = array.dtype.newbyteorder("=")
+    if isinstance(array, np.ndarray):
+        return array.astype(native, order="C", copy=False)
+    check_length(max(array.shape), array.data.size, source)
+    array.data = array.data.astype(native, copy=False)
+    if hasattr(array, "indptr"):
+        array.check_format(full_check=True)  # scipy's conversions trust the indices
+    return scipy.sparse.coo_array(array)

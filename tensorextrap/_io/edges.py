@@ -6,66 +6,74 @@ from unicodedata import normalize
 
 import numpy as np
 
-from .integers import read_integers
-from .layout import column_key, find_table, note
-from .table import Table, parse_number
+from .dialect import column_key, find_table, numeric_columns, sample
+from .numbers import is_word
+from .source import Source, note
+from .table import Table
 
 _SUFFIXES = ("", "id", "node", "nodeid", "name", "page", "url", "vertex")
-_SOURCES = {f"{word}{end}" for word in ("source", "src", "from", "origin") for end in _SUFFIXES}
+_SOURCES = {word + end for word in ("source", "src", "from", "origin") for end in _SUFFIXES}
 _TARGETS = {
-    f"{word}{end}"
-    for word in ("target", "tgt", "dst", "dest", "destination", "to")
-    for end in _SUFFIXES
+    w + end for w in ("target", "tgt", "dst", "dest", "destination", "to") for end in _SUFFIXES
 }
-_PAIRS = {f"{word}{end}" for word in ("node", "id", "vertex") for end in "12"}
 _WEIGHTS = {"weight", "weights", "edgeweight", "w", "value", "count"}
+_TITLES = _SOURCES | _TARGETS | _WEIGHTS | {w + n for w in ("node", "id", "vertex") for n in "12"}
 _NOT_WEIGHTS = {"", "id", "edgeid", "time", "timestamp", "ts", "date", "year", "type", "label"}
 
-_DIGITS = re.compile(r"\d+", re.ASCII)
 _WHOLE = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
 _WHOLE_AS_FLOAT = re.compile(r"-?\d{1,15}\.0+|-?\d(?:\.\d+)?[eE]\+(?:0\d|1[0-4])", re.ASCII)
-_LEADING_ZERO = re.compile(r"0(?<![\w.+-]0)\d")
-_ATTRIBUTES = re.compile(r" \{.*\}$", re.MULTILINE)
-_WEIGHT_ATTRIBUTE = re.compile(r"'weight': (?:np\.\w+\()?([^,})]*)")
-_HASHTAG_ROW = r"^[#%][^\s#%{0}]+{0}"
+_LEADING_ZERO = re.compile(rb"0(?<![\w.+-]0)\d")
+# networkx ends each line with a dictionary.
+_ATTRIBUTES = re.compile(
+    r"\{(?<=[ ,;|\t]\{)(?=['}])(?:.*?'weight': (?:np\.\w+\()?([^,})]*))?.*\}$", re.MULTILINE
+)
 
 
 class Edges(NamedTuple):
     ends: np.ndarray  # (2, edges): positions in `labels`
     weights: np.ndarray | None
-    labels: np.ndarray  # ascending
+    labels: np.ndarray
 
 
-def parse_edges(
-    text: str, name: str, *, header: bool | None = None, weighted: bool = True, names: bool = False
-) -> Edges:
-    """The edges in `text`. With `names`, ids and words may be mixed in one column."""
+def find_edge_table(text: str, source: Source) -> Table:
     text = normalize("NFC", text)  # an accent has two spellings, and a name must have one
-    if "}\n" in text[:4096]:
-        text = _ATTRIBUTES.sub(_weight_attribute, text)
-    table = find_table(text, name, header=header, titles=_SOURCES | _TARGETS | _PAIRS | _WEIGHTS)
+    if "}\n" in f"{text[:4096]}\n":
+        text = _ATTRIBUTES.sub(lambda attributes: attributes[1] or "1", text)
+    return find_table(text, source, _TITLES)
+
+
+def names_its_columns(table: Table) -> bool:
+    return sum(column_key(title) in _TITLES for title in table.header) >= 2
+
+
+def parse_edges(table: Table, weighted: bool, names: bool) -> Edges:
+    """The edges, with their labels in ascending order. With `names`, ids and words may mix."""
     source, target, weight = _choose_columns(table, weighted)
-    if (integers := read_integers(table)) is not None:
-        pair = integers[:2] if (source, target) == (0, 1) else integers[[source, target]]
-        labels, ends = number_nodes(pair)
-        return Edges(ends, None if weight is None else integers[weight], labels)
-    kinds: list[type | None] = [
-        int if column in (source, target) else float if column == weight else None
-        for column in range(table.width)
-    ]
-    columns = None if _LEADING_ZERO.search(text) else table.clean_columns(kinds)
+    kinds = {source: int, target: int} | ({} if weight is None else {weight: float})
+    columns: np.ndarray | list[np.ndarray] | None = table.whole_numbers()
     if columns is not None:
-        labels, ends = number_nodes(np.stack([columns[source], columns[target]]))
-        weights = None if weight is None else columns[weight]
+        columns = [columns[column] for column in kinds]
+    elif not _LEADING_ZERO.search(table.data):
+        columns = table.clean_numbers(kinds)
+    if columns is not None:
+        labels, ends = number_nodes(np.stack(columns[:2]))
+        weights = None if weight is None else columns[2]
     else:
-        cells = table.cells()
-        labels, ends = _number_cells(table, cells[source], cells[target], names)
-        weights = None if weight is None else table.convert(cells[weight], float)
-        if header is None and not table.header:
-            _mention_possible_header(table, ends, labels)
+        labels, ends = _number_cells(table, [table.cells[source], table.cells[target]], names)
+        weights = None if weight is None else table.numbers({weight: float})[0]
     if weights is not None:
         valid = np.isfinite(weights) & (weights >= 0)
         table.require(valid, weights, "a finite weight of 0 or more (or pass --unweighted)")
+    if table.source.header is None and not names_its_columns(table):
+        lone = (
+            labels.dtype == object
+            and ends[:, 1:].size
+            and not np.isin(ends[:, 0], ends[:, 1:]).any()
+        )
+        if table.header:
+            note(f"{table.source}: {table.header} is read as a header; --no-header reads an edge")
+        elif lone:
+            note(f"{table.source}, line {table.start} is read as an edge; else pass --header")
     return Edges(ends, weights, labels)
 
 
@@ -76,127 +84,78 @@ def number_nodes(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return labels, positions.reshape(ids.shape)
     present = np.zeros(int(ids.max()) + 1, dtype=bool)  # much faster than sorting
     present[ids] = True
-    if present.all():
-        return np.arange(len(present)), ids
-    return np.flatnonzero(present), (present.cumsum() - 1)[ids]
-
-
-def _weight_attribute(attributes: re.Match[str]) -> str:
-    """networkx ends each line with a dictionary."""
-    weight = _WEIGHT_ATTRIBUTE.search(attributes[0])
-    return f" {weight[1] if weight else 1}"
+    return np.flatnonzero(present), ids if present.all() else (present.cumsum() - 1)[ids]
 
 
 def _choose_columns(table: Table, weighted: bool) -> tuple[int, int, int | None]:
-    number, first = next(table.rows(), (0, []))
-    if not first:
-        raise ValueError(f"{table.name} holds a header but no edges")
+    if not (rows := sample(table)):
+        raise ValueError(f"{table.source} holds a header but no edges")
     if table.width < 2 or (table.width > 4 and not table.header):
-        raise ValueError(
-            f"{table.name}, line {number}: expected a source, a target and perhaps a weight, found "
-            f"{table.width} values; name the columns in a header, or pass --matrix for a matrix"
-        )
-    keys = [column_key(title) for title in table.header]
-    free = list(range(table.width))
-
-    def take(titles: set[str]) -> int | None:
-        column = next((c for c in free if c < len(keys) and keys[c] in titles), None)
-        if column is not None:
-            free.remove(column)
-        return column
-
-    if table.width > 2 and (table.header or first)[0] == "":
-        free.pop(0)  # row numbers, or an empty margin
-    source, target, weight = take(_SOURCES), take(_TARGETS), take(_WEIGHTS)
-    if len(free) < (source is None) + (target is None):
-        raise ValueError(f"{table.name}: the header {table.header} lacks a source or a target")
-    source = free.pop(0) if source is None else source
-    target = free.pop(0) if target is None else target
-    if weighted and weight is None and free:
-        weight = _unnamed_weight(table, free, first)
-    return source, target, weight if weighted else None
-
-
-def _unnamed_weight(table: Table, free: list[int], first: list[str]) -> int | None:
+        problem = f"expected a source, a target and perhaps a weight, found {table.width} values"
+        raise table.error(0, f"{problem}; name the columns in a header, or pass --matrix")
+    keys = [*map(column_key, table.header), *[""] * table.width]
+    numbered = table.width > 2 and table.header[:1] == ("",)
+    free = list(range(numbered, table.width))
+    named = [next((c for c in free if keys[c] in t), None) for t in (_SOURCES, _TARGETS, _WEIGHTS)]
+    free = [column for column in free if column not in named]
+    if len(free) < named[:2].count(None):
+        raise ValueError(f"{table.source}: the header {table.header} lacks a source or a target")
+    source, target = (free.pop(0) if column is None else column for column in named[:2])
+    if not weighted or not free or named[2] is not None:
+        return source, target, named[2] if weighted else None
     if not table.header:
-        if free[0] < len(first) and parse_number(first[free[0]]) is None:
-            raise table.error(0, f"{first[free[0]][:60]!r} is not a weight; pass --unweighted")
-        return free[0]
-    titles = dict(enumerate(table.header))
-    numeric = [c for c in free if c < len(first) and parse_number(first[c]) is not None]
-    candidates = [c for c in numeric if column_key(titles.get(c, "")) not in _NOT_WEIGHTS]
-    if len(candidates) == 1:
-        note(f"column {titles[candidates[0]]!r} is read as weights; --unweighted ignores it")
-        return candidates[0]
-    note(f"{table.name} has no column named 'weight', so every link counts the same")
-    return None
+        if is_word(cell := rows[0][free[0]]):
+            raise table.error(0, f"{cell!r:.60} is not a weight; pass --unweighted")
+        return source, target, free[0]
+    free = [
+        c for c in numeric_columns(rows, table.width) if c in free and keys[c] not in _NOT_WEIGHTS
+    ]
+    if len(free) == 1:
+        note(f"column {table.header[free[0]]!r} is read as weights; --unweighted ignores it")
+        return source, target, free[0]
+    note(f"{table.source} has no column named 'weight', so every link counts the same")
+    return source, target, None
 
 
 def _number_cells(
-    table: Table, sources: list[str], targets: list[str], names: bool
+    table: Table, columns: list[list[str]], names: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    for column in (sources, targets):
-        if "" in column:
-            raise table.error(column.index(""), "a source or a target is missing")
-    distinct = {*sources, *targets}
-    ids = {cell: _as_id(cell) for cell in distinct}
+    ids = {cell: _as_id(cell) for cell in {*columns[0], *columns[1]}}
+    if "" in ids:
+        row = min(column.index("") for column in columns if "" in column)
+        raise table.error(row, "a source or a target is missing")
     if None not in ids.values():
-        return number_nodes(np.array([[ids[cell] for cell in c] for c in (sources, targets)]))
-    if not names:
-        _refuse_stray_words(table, sources, targets, distinct)
-    _refuse_hashtags(table)
-    labels = sorted(distinct)
-    _mention_lookalikes(table, labels)
+        return number_nodes(np.array([list(map(ids.get, column)) for column in columns]))
+    labels = sorted(ids)
     position = {label: index for index, label in enumerate(labels)}
-    ends = np.array([[position[cell] for cell in column] for column in (sources, targets)])
+    ends = np.array([list(map(position.get, column)) for column in columns])
+    words = np.array([ids[label] is None and not label.isdecimal() for label in labels])
+    for column, stray in zip(columns, words[ends], strict=True):
+        if not names and 0 < stray.mean() <= 0.5:  # far more often damage than a name
+            row = int(stray.argmax())
+            problem = f"expected a whole number as on other lines, found {column[row]!r:.60}"
+            raise table.error(row, f"{problem}; pass --names if it is a node's name")
+    _check_names(table, labels)
     return np.array(labels, dtype=object), ends
 
 
 def _as_id(cell: str) -> int | None:
-    if _WHOLE.fullmatch(cell):
-        return int(cell)
     if _WHOLE_AS_FLOAT.fullmatch(cell) and float(cell).is_integer():
         return int(float(cell))
-    return None
+    return int(cell) if _WHOLE.fullmatch(cell) else None
 
 
-def _refuse_stray_words(
-    table: Table, sources: list[str], targets: list[str], distinct: set
-) -> None:
-    """A word in a column of ids is far more often damage than a name."""
-    words = {cell for cell in distinct if not _DIGITS.fullmatch(cell) and _as_id(cell) is None}
-    for column in (sources, targets):
-        rows = [row for row, cell in enumerate(column) if cell in words]
-        if 0 < 2 * len(rows) <= len(column):
-            raise table.error(
-                rows[0],
-                f"expected a whole number as on other lines, found {column[rows[0]][:60]!r}; "
-                "pass --names if it is a node's name",
-            )
-
-
-def _refuse_hashtags(table: Table) -> None:
-    """Among names, a line such as `#tag,alice` may be an edge."""
-    pattern = re.compile(_HASHTAG_ROW.format(re.escape(table.separator or " ")), re.MULTILINE)
-    for match in pattern.finditer(table.text):
-        number = table.text.count("\n", 0, match.start()) + 1
-        if number >= table.start:
-            raise ValueError(
-                f"{table.name}, line {number} could be a comment or an edge; "
-                f"put a space after the {match[0][0]}, or put the name in double quotes"
-            )
-
-
-def _mention_lookalikes(table: Table, labels: list[str]) -> None:
+def _check_names(table: Table, labels: list[str]) -> None:
+    """Refuse a line like `#tag,alice`, and point out two names that differ only in form."""
+    hashtag = r"\n[#%][^\s#%{0}]+{0}".format(re.escape(table.separator or " "))
+    if row := re.search(hashtag.encode(), b"\n" + table.data):
+        line = table.start + table.data.count(b"\n", 0, row.start())
+        raise ValueError(
+            f"{table.source}, line {line} could be a comment or an edge; "
+            f"put a space after the {row[0][1]:c}, or put the name in double quotes"
+        )
     seen: dict[str, str] = {}
     for label in labels:
         if (other := seen.setdefault(normalize("NFKC", label).casefold(), label)) != label:
-            note(f"{table.name}: {other[:60]!r} and {label[:60]!r} are read as different nodes")
+            note(f"{table.source}: {other!r:.60} and {label!r:.60} are read as different nodes")
             return
-
-
-def _mention_possible_header(table: Table, ends: np.ndarray, labels: np.ndarray) -> None:
-    if labels.dtype == object and ends.shape[1] > 1 and not np.isin(ends[:, 0], ends[:, 1:]).any():
-        note(
-            f"{table.name}, line {table.start} is read as an edge; pass --header if it is a header"
-        )

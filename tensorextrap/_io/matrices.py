@@ -1,67 +1,58 @@
-"""Matrices and vectors from Matrix Market, NumPy and delimited text files."""
+"""Matrices and vectors, from stored arrays or from the numbers in a table."""
 
-from itertools import islice
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
-import scipy.sparse
 
-from .arrays import holds_arrays, parse_array, read_arrays
-from .coordinates import Coordinates, is_sparse_archive, parse_sparse_archive
-from .layout import find_table
-from .matrix_market import is_matrix_market, parse_matrix_market
-from .source import describe, read_bytes
-from .table import Table, parse_number
-from .text import decode
+from .arrays import Array
+from .dialect import find_table, labels_match, lone_decimal_comma, numeric_columns, sample
+from .formats import read_content
+from .source import Source, note
+from .table import Table
 
 
-def read_matrix(
-    path: Path | str, *, key: str | None = None, encoding: str | None = None
-) -> scipy.sparse.csr_array | np.ndarray:
-    """The finite matrix in a file, sparse if it is stored so. A .npy vector keeps its one axis."""
-    name = describe(path)
-    content = read_content(path, key=key, encoding=encoding)
-    if isinstance(content, str) and is_matrix_market(content, name):
-        content = parse_matrix_market(content, name)
-    elif isinstance(content, str):
-        content = parse_delimited(find_table(content, name))
-    if len(content.shape) not in (1, 2) or 0 in content.shape:
-        raise ValueError(f"{name} holds an array of shape {content.shape}; expected a matrix")
-    values = content.values if isinstance(content, Coordinates) else content
-    if not np.isfinite(values).all():
-        raise ValueError(f"{name} holds NaN or infinite values")
-    if not isinstance(content, Coordinates):
-        return content
-    if len(content.shape) == 1:
-        return scipy.sparse.coo_array((values, tuple(content.indices)), content.shape).toarray()
-    return scipy.sparse.csr_array((values, tuple(content.indices)), shape=content.shape)
+def read_matrix(source: Source) -> Array:
+    """A finite matrix or vector, sparse if it is stored so, with the headings of its columns."""
+    content = read_content(source)
+    if isinstance(content, str):
+        table = find_table(content, source)
+        content = parse_matrix(table)
+        if len(content.values) != 2 and (line := lone_decimal_comma(table)):
+            note(f"{source}: {line!r} is read as two numbers; --decimal-comma reads one")
+    values = content.values
+    if values.ndim not in (1, 2) or 0 in values.shape:
+        raise ValueError(f"{source} holds an array of shape {values.shape}; expected a matrix")
+    if not np.isfinite(values if isinstance(values, np.ndarray) else values.data).all():
+        raise ValueError(f"{source} holds NaN or infinite values")
+    return content
 
 
-def read_content(
-    path: Path | str, *, key: str | None = None, encoding: str | None = None
-) -> Coordinates | np.ndarray | str:
-    """What a NumPy or sparse .npz file stores, or else the text of the file."""
-    name, data = describe(path), read_bytes(path)
-    if not holds_arrays(data):
-        if key is not None:
-            raise ValueError(f"{name} is not a .npz file, so it has no array named {key!r}")
-        return decode(data, name, encoding)
-    if b"format.npy" in data[-4096:] and is_sparse_archive(arrays := read_arrays(path)):
-        return parse_sparse_archive(arrays, name)
-    return parse_array(data, name, key=key)
+def value_columns(table: Table) -> list[int]:
+    """The columns of numbers, less a first one that labels the rows."""
+    rows = sample(table)
+    labelled = bool(table.header[1:]) and (
+        not table.header[0] or labels_match(table.header[1:], rows)
+    )
+    return [c for c in numeric_columns(rows, table.width, table.gaps) if c or not labelled]
 
 
-def parse_delimited(table: Table) -> np.ndarray:
-    """Rows of numbers, less any header and any first column of row labels."""
-    firsts = [cells[0] for _, cells in islice(table.rows(), 100)]
-    if not firsts:
-        raise ValueError(f"{table.name} holds a header but no numbers")
-    words = all(parse_number(cell) is None for cell in firsts)
-    skip = int(table.width > 1 and bool(table.header) and (words or not table.header[0]))
-    columns = table.clean_columns([None] * skip + [float] * (table.width - skip))
-    if columns is None:
-        columns = table.columns([None] * skip + [complex] * (table.width - skip))
-    for column in columns[skip:]:
-        table.require(np.isfinite(column), column.real, "a finite number")
-    matrix = np.stack(columns[skip:], axis=1)
-    return matrix if matrix.imag.any() else np.ascontiguousarray(matrix.real)
+def parse_matrix(table: Table) -> Array:
+    """The numbers of a table, less its labels and remarks."""
+    columns = value_columns(table)
+    if not columns:
+        raise ValueError(f"{table.source} holds no column of numbers")
+    for column in sorted(set(range(1, table.width)) - set(columns))[:1]:
+        note(f"{table.source}, column {column + 1} is skipped: it holds no numbers")
+    table = replace(table, ragged=True)
+    matrix = np.stack(table.numbers(dict.fromkeys(columns, complex)), axis=1)
+    if has_numbered_top(table) and len(matrix) == table.width + 1:
+        note(f"{table.source}, line {table.start} is read as a header; --no-header keeps it")
+        matrix = matrix[1:]
+    names = [table.header[column] for column in columns if column < len(table.header)]
+    return Array(matrix, first=0, names=names if len({"", *names}) > len(columns) else None)
+
+
+def has_numbered_top(table: Table) -> bool:
+    """Whether the first row could be the headings 0, 1, 2, ... that pandas gives to columns."""
+    undecided = table.width > 1 and not table.header and table.source.header is None
+    return undecided and next(table.rows())[1] == list(map(str, range(table.width)))

@@ -1,20 +1,23 @@
 """Pictures, clips, folders of frames and arrays, read by content and written by suffix."""
 
 import re
+import tempfile
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from .._extras import require
-from .arrays import holds_arrays, read_array
+from .arrays import Array
 from .atomic import atomic_output, check_output
 from .footage import Footage, check_size, stack_frames
-from .pictures import read_picture, read_tiff, with_colour_and_alpha, write_picture, write_tiff
+from .formats import identify, read_content
+from .pictures import read_picture, write_picture
+from .results import ARRAY_SUFFIXES, write_result
+from .source import Source
+from .tiff import read_tiff, write_tiff
 from .video import read_video, write_video
 
-_TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_PICTURE = re.compile(rb"\x89PNG|\xff\xd8\xff|GIF8|BM|RIFF....WEBP", re.DOTALL)
+_READERS = {"a picture": read_picture, "a TIFF picture": read_tiff, "a video": read_video}
 # For each suffix: the most bits a channel, and whether it has frames and alpha.
 _LIMITED = {
     ".png": (16, True, True),
@@ -28,24 +31,35 @@ _LIMITED = {
     ".mkv": (16, True, True),
 }
 _VIDEO = (".mp4", ".mov", ".mkv")
-_SUFFIXES = (*_LIMITED, ".tif", ".tiff", ".npy")
+_SUFFIXES = (*_LIMITED, ".tif", ".tiff", *ARRAY_SUFFIXES)
 
 
-def read_media(path: Path) -> Footage:
+def read_any(source: Source) -> Footage | Array | str:
+    """A picture or a clip; or else whatever `read_content` finds."""
+    path = Path(source.path)
     if path.is_dir():
         return _read_folder(path)
-    with path.open("rb") as file:
-        start = file.read(1024)
-    if not start:
-        raise ValueError(f"{path} is empty")
-    if holds_arrays(start):
-        array = read_array(path)
-        if array.dtype.kind == "c":
-            raise ValueError(f"{path} holds complex numbers; expected real ones")
-        return Footage(array, None)
-    if start.startswith(_TIFF):
-        return read_tiff(path)
-    return read_picture(path) if _PICTURE.match(start) else read_video(path)
+    if path.is_file():
+        with path.open("rb") as file:
+            if reader := _READERS.get(identify(file.read(1024)) or ""):
+                return reader(path)
+    return read_content(source)
+
+
+def as_footage(content: Footage | Array | str, source: Source) -> Footage:
+    if isinstance(content, Footage):
+        return content
+    if isinstance(content, str) or not isinstance(content.values, np.ndarray):
+        found = "empty" if content == "" else "text or a sparse matrix"
+        raise ValueError(f"{source} is {found}, not a picture, a video or a dense array")
+    if content.values.dtype.kind == "c":
+        raise ValueError(f"{source} holds complex numbers; expected real ones")
+    return Footage(content.values, None)
+
+
+def read_media(path: Path, key: str | None = None, key_flag: str | None = None) -> Footage:
+    source = Source(path, key, key_flag=key_flag)
+    return as_footage(read_any(source), source)
 
 
 def _frame_files(folder: Path) -> list[Path]:
@@ -70,15 +84,13 @@ def _read_folder(folder: Path) -> Footage:
         frames.append(replace(footage, layout=layout).frames()[0])
         has_alpha, profile = has_alpha or footage.alpha is not None, footage.profile
         check_size(folder, len(files) * frames[0].nbytes)
-    if has_alpha and len({frame.shape[2] for frame in frames}) > 1:
-        frames = [with_colour_and_alpha(frame) for frame in frames]
     names = tuple(file.stem for file in files)
     return Footage.of(stack_frames(frames, folder), has_alpha, names=names, profile=profile)
 
 
-def read_mask(path: Path) -> Footage:
+def read_mask(path: Path, key: str | None = None) -> Footage:
     """True where an array is not zero, or where a picture is bright or painted over nothing."""
-    footage = read_media(path)
+    footage = read_media(path, key, "--mask-key")
     if footage.layout is None:
         if np.isnan(footage.pixels).any():
             raise ValueError(f"the mask {path} holds NaN; expected zero or not zero")
@@ -107,9 +119,14 @@ def check_writable(path: Path, footage: Footage, inputs: list[Path | None]) -> N
         raise ValueError(f"cannot write {path}: use {', '.join(_SUFFIXES)} or a folder name")
     elif lacking := _beyond(suffix, footage):
         raise ValueError(f"a {suffix} file cannot hold {lacking}; write .tif or .npy instead")
-    if suffix != ".npy":
-        writer = "tifffile" if suffix.startswith(".tif") else "PIL"
-        require("av" if suffix in _VIDEO else writer, "media")
+    if suffix not in ARRAY_SUFFIXES:  # only a trial shows all that an encoder will refuse
+        start = Footage.of(footage.frames()[:2], footage.alpha is not None)
+        trial = replace(footage, pixels=start.pixels, layout=start.layout, alpha=start.alpha)
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".partial-") as folder:
+            try:
+                write_media(Path(folder, path.name), trial)
+            except Exception as error:  # each encoder has errors of its own
+                raise ValueError(f"cannot write {path}: {error}") from error
 
 
 def _beyond(suffix: str, footage: Footage) -> str | None:
@@ -137,12 +154,11 @@ def write_media(path: Path, footage: Footage) -> None:
 
 def _write_file(path: Path, footage: Footage) -> None:
     suffix = path.suffix.lower()
-    if suffix == ".npy":
+    if suffix in ARRAY_SUFFIXES:
         pixels = footage.pixels
         if footage.translucent:
             pixels = footage.frames() if "T" in (footage.layout or "") else footage.frames()[0]
-        with path.open("wb") as file:
-            np.save(file, pixels)
+        write_result(path, pixels)
     elif suffix in _VIDEO:
         write_video(path, footage)
     else:

@@ -1,6 +1,10 @@
-"""PNG, JPEG, GIF and their kin through Pillow, and TIFF through tifffile."""
+"""PNG, JPEG, GIF and their kin through Pillow; 16-bit colour PNG through imagecodecs."""
 
+import io
+import struct
 import warnings
+import zlib
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -8,149 +12,142 @@ from typing import Any
 import numpy as np
 
 from .._extras import require
-from .footage import USUAL_RATE, Footage, check_size, stack_frames, upright
-from .video import decode_deep_picture, encode_deep_png
+from .footage import USUAL_RATE, Footage, as_rgba, check_size, stack_frames, upright
+from .source import Source
 
-_ORIENTATION, _BITS, _PROFILE = 274, 258, 34675  # TIFF and EXIF tags
+ORIENTATION = 274  # a TIFF and EXIF tag
+
 _FORMATS = ("PNG", "JPEG", "GIF", "TIFF", "BMP", "WEBP")
 
 
-def read_picture(path: Path) -> Footage:
+def read_picture(path: Path, pages: Sequence[int] = ()) -> Footage:
+    """All the frames of a file, or only these `pages`."""
     pillow = require("PIL.Image", "media")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pillow.DecompressionBombWarning)
-            with pillow.open(path, formats=_FORMATS) as image:
-                return _decode(image, path)
-    except (OSError, SyntaxError, EOFError, pillow.DecompressionBombError) as error:
-        raise ValueError(f"cannot read the picture {path}: {error}") from error
-
-
-def _decode(image: Any, path: Path) -> Footage:
-    # The further frames of a camera's JPEG are previews or depth maps.
-    count = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
-    check_size(path, count * image.width * image.height * 4)
-    deep = _is_deep_colour(image, path)
-    if deep and count > 1:
-        raise ValueError(f"cannot read 16-bit colour frames from {path}; save them as a folder")
-    exif = image.getexif()
-    details = {
-        "loop": image.info.get("loop", None if image.format == "GIF" else 0),
-        "profile": None if image.mode == "CMYK" else image.info.get("icc_profile"),
-    }
-    if image.format == "TIFF":  # Pillow turns these itself
-        orientation = exif.get(_ORIENTATION, 1) if deep else 1
-    else:
-        orientation = exif.pop(_ORIENTATION, 1)
-        details["exif"] = exif.tobytes() if exif else b""
-    durations, frames = [], []
-    for index in range(count):
-        image.seek(index)
-        frames.append(decode_deep_picture(path) if deep else _pixels(image))
-        durations.append(image.info.get("duration") or float(1000 / USUAL_RATE))
-    if len({frame.shape[2] for frame in frames}) > 1:
-        frames = [with_colour_and_alpha(frame) for frame in frames]
-    clip = upright(stack_frames(frames, path), orientation)
+    with (
+        Source(path).parsing("a picture"),
+        warnings.catch_warnings(action="ignore"),
+        pillow.open(path, formats=_FORMATS) as image,
+    ):
+        # The further frames of a camera's JPEG are previews or depth maps.
+        pages = pages or range(1 if image.format == "MPO" else getattr(image, "n_frames", 1))
+        check_size(path, len(pages) * image.width * image.height * 4)
+        deep = (
+            image.format == "PNG" and image.mode in ("RGB", "RGBA") and path.read_bytes()[24] == 16
+        )
+        if deep and len(pages) > 1:
+            raise ValueError("its frames have 16-bit colour; save them as a folder")
+        exif = image.getexif()
+        orientation = 1 if image.format == "TIFF" else exif.pop(ORIENTATION, 1)  # Pillow turns TIFF
+        details = {
+            "loop": image.info.get("loop", None if image.format == "GIF" else 0),
+            "profile": None if image.mode == "CMYK" else image.info.get("icc_profile"),
+            "exif": exif.tobytes() if exif and image.format != "TIFF" else b"",
+        }
+        durations, frames = [], []
+        for page in pages:
+            image.seek(page)
+            frames.append(
+                require("imagecodecs", "media").png_decode(path.read_bytes())
+                if deep
+                else _pixels(image)
+            )
+            durations.append(image.info.get("duration") or float(1000 / USUAL_RATE))
+        clip = upright(stack_frames(frames, path), orientation)
     has_alpha = clip.shape[3] in (2, 4)
     if image.format == "GIF" and (clip[..., :3] == clip[..., :1]).all() and clip.shape[3] > 2:
         clip = clip[..., ::3]  # a GIF can be grey only by its palette
-    rate = Fraction(1000 * count / sum(durations)).limit_denominator(1001)
+    rate = Fraction(1000 * len(clip) / sum(durations)).limit_denominator(1001)
     return Footage.of(clip, has_alpha, rate=rate, durations=tuple(durations), **details)
-
-
-def _is_deep_colour(image: Any, path: Path) -> bool:
-    """Whether Pillow would cut this picture's 16 bits a channel down to 8."""
-    if len(image.getbands()) == 1:
-        return False
-    if image.format == "PNG":
-        with path.open("rb") as file:
-            return file.read(25)[24] == 16
-    return image.format == "TIFF" and max(image.tag_v2.get(_BITS, (8,))) > 8
 
 
 def _pixels(image: Any) -> np.ndarray:
     """One frame as (H, W, channels): grey or RGB, and then alpha if it has any."""
-    if not image.mode.startswith(("I", "F")):
+    if not image.mode.startswith("I"):
         colours = "L" if image.mode in ("1", "L", "LA") else "RGB"
         return np.atleast_3d(image.convert(colours + "A" * image.has_transparency_data))
-    pixels = np.atleast_3d(image)
-    pixels = pixels.astype(np.uint16 if image.format == "PNG" else pixels.dtype.newbyteorder("="))
+    pixels = np.atleast_3d(image).astype(np.uint16)
     if "transparency" not in image.info:
         return pixels
     return np.dstack([pixels, (pixels != image.info["transparency"]) * np.uint16(65535)])
 
 
-def with_colour_and_alpha(frame: np.ndarray) -> np.ndarray:
-    if frame.shape[2] in (1, 3):
-        frame = np.dstack([frame, np.full_like(frame[..., 0], np.iinfo(frame.dtype).max)])
-    return frame[..., [0, 0, 0, 1]] if frame.shape[2] == 2 else frame
-
-
 def write_picture(path: Path, footage: Footage) -> None:
-    pillow = require("PIL.Image", "media")
-    suffix = path.suffix.lower()
+    """Pillow and libwebp merge equal frames, so each kind of animation takes a way round that."""
+    pillow, suffix = require("PIL.Image", "media"), path.suffix.lower()
     frames = footage.frames(with_alpha=suffix == ".png" or footage.translucent)
     if frames.dtype == np.uint16 and frames.shape[3] > 1:
-        path.write_bytes(encode_deep_png(frames[0], footage.profile))
+        path.write_bytes(_deep_png(frames[0], footage))
         return
     images = [pillow.fromarray(frame[..., 0] if frame.shape[2] == 1 else frame) for frame in frames]
+    # A GIF counts hundredths of a second; rounding the times keeps its length right.
+    tick = 10 if suffix == ".gif" else 1
+    durations = (
+        (np.diff(np.round(1000 * footage.times(len(images)) / tick)) * tick).astype(int).tolist()
+    )
     options: dict[str, Any] = {"icc_profile": footage.profile, "exif": footage.exif}
-    if suffix in (".jpg", ".jpeg"):
-        options |= {"quality": 95, "subsampling": 0}
-    if suffix == ".gif" and footage.translucent:
-        images, options = [image.convert("RGBA") for image in images], {"disposal": 2}
-    if len(images) > 1:
-        # A GIF counts hundredths of a second; rounding the times keeps its length right.
-        tick = 10 if suffix == ".gif" else 1
-        times = np.cumsum([0, *(footage.durations or [float(1000 / footage.rate)] * len(images))])
-        durations = (np.diff(np.round(times / tick)) * tick).tolist()
-        options |= {"save_all": True, "append_images": images[1:], "duration": durations}
-        if footage.loop is not None:
-            options["loop"] = footage.loop
-    images[0].save(path, lossless=True, exact=True, **options)
+    if suffix == ".gif":
+        path.write_bytes(b"".join(_gif(frames, durations, footage.loop)))
+    elif len(images) == 1:
+        jpeg = {"quality": 95, "subsampling": 0} if suffix in (".jpg", ".jpeg") else {}
+        images[0].save(path, lossless=True, exact=True, **jpeg, **options)
+    elif suffix == ".webp":
+        path.write_bytes(_animated_webp(frames, durations, footage))
+    else:  # frames that differ in their disposal stay apart
+        options |= {
+            "disposal": [0, 2] * len(images),
+            "loop": 1 if footage.loop is None else footage.loop,
+        }
+        images[0].save(path, save_all=True, append_images=images[1:], duration=durations, **options)
 
 
-def read_tiff(path: Path) -> Footage:
-    tifffile = require("tifffile", "media")
-    try:
-        with tifffile.TiffFile(path) as file:
-            series, page = file.series[0], file.pages[0]
-            check_size(path, sum(part.nbytes for part in file.series))
-            plain = page.photometric in (tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.RGB)
-            # Pillow has the palettes and the codecs (LZW, JPEG) that tifffile alone lacks.
-            if (
-                not plain
-                or page.compression not in tifffile.TIFF.DECOMPRESSORS
-                or page.dtype == bool
-            ):
-                return read_picture(path)
-            pixels, axes = series.asarray(), series.axes
-            if len(file.series) > 1 and len(page.shape) == pixels.ndim:  # pages written one by one
-                pixels, axes = stack_frames([s.asarray() for s in file.series], path), "T" + axes
-            has_alpha = any(page.extrasamples[-1:]) and page.samplesperpixel in (2, 4)
-            orientation, profile = page.tags.valueof(_ORIENTATION, 1), page.tags.valueof(_PROFILE)
-    except ModuleNotFoundError:
-        raise
-    except Exception as error:  # a damaged file can fail anywhere in the parser or a codec
-        raise ValueError(f"cannot read the TIFF file {path}: {error}") from error
-    layout = "".join({"Y": "H", "X": "W", "S": "C", "C": "C"}.get(axis, "T") for axis in axes)
-    if len(set(layout)) < len(layout) or not pixels.size:
-        return Footage(pixels, None)
-    frames = upright(Footage(pixels, layout).frames(), orientation)
-    return Footage.of(frames, has_alpha, profile=profile)
+def _deep_png(pixels: np.ndarray, footage: Footage) -> bytes:
+    data = require("imagecodecs", "media").png_encode(np.ascontiguousarray(pixels))
+    profile = footage.profile and b"iCCPprofile\0\0" + zlib.compress(footage.profile)
+    exif = footage.exif and b"eXIf" + footage.exif.removeprefix(b"Exif\0\0")
+    chunks = (
+        struct.pack(f">I{len(c)}sI", len(c) - 4, c, zlib.crc32(c)) for c in (profile, exif) if c
+    )
+    return b"".join([data[:33], *chunks, data[33:]])  # straight after the header chunk
 
 
-def write_tiff(path: Path, footage: Footage) -> None:
-    frames = footage.frames()
-    colours = frames.shape[3] - (footage.alpha is not None)
-    extra = frames.shape[3] - (3 if colours == 3 else 1)
-    frames = frames[..., 0] if frames.shape[3] == 1 else frames
-    require("tifffile", "media").imwrite(
-        path,
-        frames[0] if len(frames) == 1 else frames,
-        photometric="rgb" if colours == 3 else "minisblack",
-        planarconfig="contig" if frames.ndim == 4 else None,
-        extrasamples=["unspecified" if footage.alpha is None else "unassalpha"] * extra or None,
-        iccprofile=footage.profile,
-        compression="zlib",
+def _gif(frames: np.ndarray, durations: list[int], loop: int | None) -> Iterator[bytes]:
+    """Each frame whole, with a palette of its own whose last entry is transparent if need be."""
+    pillow, gif = require("PIL.Image", "media"), require("PIL.GifImagePlugin", "media")
+    clear = {"transparency": 255, "disposal": 2} if frames.shape[3] in (2, 4) else {}
+    for index, frame in enumerate(map(as_rgba, frames)):
+        image = pillow.fromarray(frame[..., :3]).quantize(256 - bool(clear))
+        image.putpalette((image.getpalette() + [0] * 768)[:768])
+        image.paste(255, mask=pillow.fromarray(frame[..., 3] < 128))
+        if index == 0:
+            yield from gif.getheader(image.copy(), info={"loop": loop, "duration": 1})[0]
+        yield from gif.getdata(image, duration=durations[index], include_color_table=True, **clear)
+    yield b";"
+
+
+def _animated_webp(frames: np.ndarray, durations: list[int], footage: Footage) -> bytes:
+    """Lossless stills, put into the chunks of the WebP container one by one."""
+
+    def chunk(name: bytes, content: bytes | None) -> bytes:
+        return (
+            struct.pack(f"<4sI{len(content) + len(content) % 2}s", name, len(content), content)
+            if content
+            else b""
+        )
+
+    size = b"".join((length - 1).to_bytes(3, "little") for length in frames.shape[2:0:-1])
+    flags = 2 + 8 * bool(footage.exif) + 16 * footage.translucent + 32 * bool(footage.profile)
+    parts = [
+        b"WEBP",
+        chunk(b"VP8X", struct.pack("<I", flags) + size),
+        chunk(b"ICCP", footage.profile),
+    ]
+    parts.append(chunk(b"ANIM", struct.pack("<IH", 0, 1 if footage.loop is None else footage.loop)))
+    for frame, duration in zip(frames, durations, strict=True):
+        require("PIL.Image", "media").fromarray(as_rgba(frame)).save(
+            still := io.BytesIO(), "webp", lossless=True, exact=True
+        )
+        placing = bytes(6) + size + duration.to_bytes(3, "little") + b"\2"  # without blending
+        parts.append(chunk(b"ANMF", placing + still.getvalue()[12:]))
+    return chunk(
+        b"RIFF", b"".join([*parts, chunk(b"EXIF", footage.exif.removeprefix(b"Exif\0\0"))])
     )

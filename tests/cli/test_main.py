@@ -15,6 +15,7 @@ def test_every_command_is_listed_and_has_help(command, cli):
     assert command in cli("--help").out
     outcome = cli(command, "--help")
     assert outcome.code == 0
+    assert "<bool>" not in outcome.out + cli("--help").out
     assert command == "info" or "--device" in outcome.out
 
 

@@ -1,4 +1,6 @@
 import csv
+import io
+import sys
 
 import numpy as np
 import pytest
@@ -38,10 +40,24 @@ def test_personalization(cli, options, v):
     np.testing.assert_allclose(np.load("x.npy"), exact_pagerank(LINKS, 0.5, np.array(v)), atol=1e-7)
 
 
+def test_accented_names_in_an_ascii_locale(cli, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", terminal := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    argument = "zoë".encode().decode("ascii", "surrogateescape")
+    assert cli("pagerank", "graph.csv", "--personalize", argument).code == 0
+    terminal.seek(0)
+    assert terminal.readlines()[3].split()[1] == r"zo\xeb"
+
+
+@pytest.mark.parametrize("value", [-1, np.nan, 1j])
+def test_a_tensor_of_other_things_than_weights_is_refused(cli, value):
+    np.save("bad.npy", np.full((2, 2, 2), value))
+    assert cli("mlpagerank", "bad.npy").code == 2
+
+
 def test_mlpagerank_reads_text_and_arrays_alike(cli):
     tensor = np.zeros((3, 3, 3))
     tensor[0, 1, 2], tensor[1, 0, 0], tensor[2, 0, 0], tensor[2, 2, 1] = 1, 2, 1, 1
-    np.savez("t.npz", wanted=tensor, other=np.ones(2))
+    np.savez("t.npz", wanted=tensor.astype(np.uint8), other=np.ones(2))
     for source in (["t.tns"], ["t.npz", "--key", "wanted"]):
         code, out, _ = cli("mlpagerank", *source, "--iteration", "shifted", "-o", "x.npy")
         assert code == 0

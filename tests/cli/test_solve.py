@@ -19,6 +19,8 @@ def files(tmp_path, monkeypatch):
     np.savetxt("b.txt", A @ X[:, 0])
     np.savetxt("row.csv", [A @ X[:, 0]], delimiter=",")
     scipy.io.mmwrite("b.mtx", scipy.sparse.coo_array(A @ X[:, :1]))
+    scipy.io.savemat("problem.mat", {"Problem": {"A": scipy.sparse.csc_array(A), "b": A @ X[:, 0]}})
+    scipy.io.hb_write("A.rua", scipy.sparse.csc_array(A))
     np.savez("both.npz", A=A, b=A @ X[:, 0])
 
 
@@ -30,6 +32,8 @@ def files(tmp_path, monkeypatch):
         "A.npy row.csv",
         "A.csv b.txt --splitting SOR --omega 1.1 --method rre",
         "both.npz --key A --rhs-key b",
+        "problem.mat --rhs-key b",
+        "A.rua b.txt",
     ],
 )
 def test_every_format_gives_the_solution(cli, inputs):
@@ -79,6 +83,7 @@ def test_failure_exits_with_one_and_keeps_the_best_point(cli):
     [
         ("B.npy", "must be square"),
         ("A.mtx short.npy", "must have 3 rows"),
+        ("A.mtx both.npz", "choose one with --rhs-key"),
         ("missing.mtx", "missing.mtx"),
         ("A.npy -o A.npy", "would be overwritten"),
         ("A.mtx --splitting lu", "unknown splitting"),

@@ -3,6 +3,7 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.io
 from PIL import Image
 from scipy.ndimage import convolve
 
@@ -55,6 +56,13 @@ def test_nan_in_an_array_of_another_layout(cli, expected):
     np.save("in.npy", np.where(KNOWN, TRUTH.transpose(2, 0, 1), np.nan))
     assert cli("complete", "in.npy", "-o", "out.npy", "--layout", "CHW").code == 0
     assert np.abs(np.load("out.npy").transpose(1, 2, 0) - expected).mean() < 0.5
+
+
+def test_a_cube_among_the_variables_of_a_matlab_file(cli, expected):
+    scipy.io.savemat("in.mat", {"cube": DAMAGED, "wavelengths": [450, 550, 650]})
+    arguments = "complete in.mat --key cube --observed observed.png -o out.mat"
+    assert cli(*arguments.split()).code == 0
+    np.testing.assert_array_equal(scipy.io.loadmat("out.mat")["x"], expected, strict=True)
 
 
 def test_one_mask_for_a_folder_of_frames(cli, tmp_path):

@@ -2,11 +2,17 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from tensorextrap._io.graphs import read_graph, read_tensor
+from tensorextrap._io.graphs import read_graph
+from tensorextrap._io.source import Source
+from tensorextrap._io.tensors import read_transitions
 
 IDS = {(5, 20): 1, (20, 7): 1, (7, 5): 1}
 WEIGHTED = {(5, 20): 0.5, (20, 7): 2, (7, 5): 1}
 NAMES = {("New York", "C#"): 1, ("C#", "a, b"): 1, ("a, b", "New York"): 1}
+
+
+def read_tensor(path):
+    return read_transitions(Source(path))
 
 
 def edges_of(path, **options):
@@ -93,10 +99,10 @@ def test_options(file, caplog):
         ("1,2\n#N/A,3\n3,1\n", "line 2: expected a whole number"),
         ("a b likes\nb c likes\n", "line 1: 'likes' is not a weight; pass --unweighted"),
         ("a,b\n#tag,a\n", "line 2 could be a comment or an edge"),
-        ("0 1 0 0 1\n" * 5, "--matrix"),
+        ("0 1 0 0 1\n" * 6, "--matrix"),
         ("source,target\n", "no edges"),
         ("", "no data"),
-        ("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 2 -1\n", "line 3"),
+        ("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 2 -1\n", "1 to 2 weighs -1"),
         ("%%MatrixMarket matrix coordinate real general\n2 3 1\n1 2 1\n", "square"),
     ],
 )
@@ -142,14 +148,14 @@ def test_arrays(tmp_path):
     ],
 )
 def test_tensors_counted_from_zero_or_one(file, text, labels, indices):
-    tensor, found = read_tensor(file(text))
-    assert (found.tolist(), tensor.indices.tolist()) == (labels, indices)
-    assert tensor.values.tolist() == [0.5, 1]
+    found = read_tensor(file(text))
+    assert (found.labels.tolist(), np.stack(found.values.coords).tolist()) == (labels, indices)
+    assert found.values.data.tolist() == [0.5, 1]
 
 
 def test_the_published_pair_of_tensors_agree(data):
     one, zero = (read_tensor(data / "formats" / f"small4{end}.tns") for end in ("", "_zeroidx"))
-    np.testing.assert_array_equal(one.tensor.indices, zero.tensor.indices)
+    np.testing.assert_array_equal(one.values.coords, zero.values.coords)
 
 
 @pytest.mark.parametrize(

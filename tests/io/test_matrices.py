@@ -5,9 +5,14 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from tensorextrap._io.matrices import read_matrix
+from tensorextrap._io import matrices
+from tensorextrap._io.source import Source
 
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
+
+
+def read_matrix(path, **options):
+    return matrices.read_matrix(Source(path, **options)).values
 
 
 def dense(matrix):
@@ -67,16 +72,19 @@ def test_text_as_people_write_it(tmp_path, text, matrix):
         (BANNER + "2 2 2\n1 1 1\n2 2 1x\n", "line 4: expected a number, found '1x'"),
         (BANNER + "2 2 2\n1 1 1\n\n2 2\n", "line 5: expected 3 values, found 2"),
         (BANNER + "2 2 1\n%\n3 1 1\n", "line 4: expected an index 1 to 2, found 3"),
-        (BANNER + "2 2 1\n1.5 1 1\n", "line 3: expected a 64-bit whole number"),
+        (BANNER + "2 2 1\n1.5 1 1\n", "line 3: expected a whole number"),
         (BANNER + "2 2 1\n1 1 nan\n", "line 3: expected a finite number"),
         (BANNER + "2 2 99999999999999\n1 1 1\n", "line 2: the header claims 99,999,999,999,999"),
         (BANNER + "9999999999 9999999999 1\n1 1 1\n", "line 2: a size of 9,999,999,999"),
         (BANNER + "2 2\n", "line 2: expected 3 sizes"),
-        (BANNER.replace("general", "symmetric") + "2 2 2\n2 1 1\n1 2 1\n", "line 4: this entry"),
+        (
+            BANNER.replace("general", "symmetric") + "2 2 2\n2 1 1\n1 2 1\n",
+            r"entry \(1, 2\) and its",
+        ),
         (BANNER.replace("real", "text") + "1 1 0\n", "line 1: expected real or"),
         ("%%MatrixMarket matrix array real general\n999999 999999\n1\n", "there are 1"),
-        ("1\t1,234\n2\t5\n", "line 1: the comma in '1,234' could mark decimals or thousands"),
-        ("1,2\n3,\n5,6\n", "line 2: expected 2 values"),
+        ("1\t1,234\n2\t5\n", "line 1: the separator in '1,234' could mark decimals or thousands"),
+        ("1,2\n3,\n5,6\n", "line 2: expected a number, found nothing"),
         ("1,x\n3,4\n5,6\n", "line 1: expected a number"),
         ("a,b\n1,2\n(3),4\n", "line 3: expected a number"),
         ("a,b\nn/a,2\n3,4\n5,6\n", "line 2: expected a number"),
@@ -108,5 +116,5 @@ def test_sparse_archives(tmp_path, layout):
 def test_damaged_sparse_archives(tmp_path, damage):
     parts = {"format": "csr", "shape": [2, 2], "data": [1.0], "indices": [0], "indptr": [0, 1, 1]}
     np.savez(tmp_path / "a.npz", **parts | damage)
-    with pytest.raises(ValueError, match="not a usable sparse"):
+    with pytest.raises(ValueError, match=r"damaged|too large"):
         read_matrix(tmp_path / "a.npz")

@@ -5,9 +5,14 @@ import lzma
 
 import pytest
 
-from tensorextrap._io.text import read_text
+from tensorextrap._io.formats import read_content
+from tensorextrap._io.source import Source
 
 TEXT = "größe,Δ\n1,2\n30,40\n"
+
+
+def read_text(path, **options):
+    return read_content(Source(path, **options))
 
 
 @pytest.fixture
@@ -53,7 +58,7 @@ def test_a_legacy_code_page_is_never_assumed_silently(saved, caplog):
 
 @pytest.mark.parametrize(
     ("data", "cause"),
-    [(b"PK\x03\x04", "zip"), (bytes(range(256)), "zero bytes"), (b"\xff\xfe1", "valid utf-16")],
+    [(b"PK\x03\x04", "zip"), (bytes(range(256)), "binary data"), (b"\xff\xfe1", "valid utf-16")],
 )
 def test_what_is_not_text_is_named(saved, data, cause):
     with pytest.raises(ValueError, match=cause):

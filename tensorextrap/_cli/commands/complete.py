@@ -1,4 +1,8 @@
+"""`tensorextrap complete`."""
+
+import re
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -6,68 +10,82 @@ import numpy as np
 import typer
 
 from ..._io.footage import Footage
-from ..._io.media import check_writable, read_mask
-from .. import media
-from ..options import DeviceOption, MethodOption, open_device
+from ..._toolkit import as_tensor
+from ..media import RepairJob
+from ..options import Reading
 
 
 def complete(
-    source: media.InputArgument,
-    output: media.OutputOption,
+    source: Annotated[
+        Path,
+        typer.Argument(metavar="IN", help="A picture, a video, an array, a table or a .tns file."),
+    ],
+    job: RepairJob,
+    reading: Reading,
     missing: Annotated[Path | None, typer.Option(help="A mask, white where to fill in.")] = None,
     observed: Annotated[Path | None, typer.Option(help="A mask, white where to keep.")] = None,
-    reference: media.ReferenceOption = None,
+    mask_key: Annotated[str | None, typer.Option(help="The array that holds the mask.")] = None,
     model: Annotated[
-        str, typer.Option(help="auto, patches, smooth, spectral, tsvd, tucker or cp.")
+        str,
+        typer.Option(
+            help="auto, cp, tucker or tsvd; tt for data; patches, smooth or spectral for pictures."
+        ),
     ] = "auto",
     strength: Annotated[float | None, typer.Option(help="The model's regularisation.")] = None,
-    rank: Annotated[int | None, typer.Option(help="For spectral, tucker and cp.")] = None,
-    layout: media.LayoutOption = None,
-    fps: media.RateOption = None,
-    method: MethodOption = "auto",
-    rtol: media.RtolOption = None,
-    max_evals: media.MaxEvalsOption = 1000,
-    progress: media.ProgressOption = True,
-    device: DeviceOption = "cpu",
+    rank: Annotated[
+        str | None,
+        typer.Option(metavar="N[,N...]", help="Of a low-rank model; tucker and tt take several."),
+    ] = None,
+    tensor: Annotated[
+        bool, typer.Option("--tensor", help="The array is data, not a picture.")
+    ] = False,
+    labels: Annotated[
+        int | None, typer.Option(min=0, help="How many columns of a table label its rows.")
+    ] = None,
+    at: Annotated[
+        Path | None, typer.Option(help="For a .tns file: predict only the indices in this file.")
+    ] = None,
 ) -> None:
-    """Fill in the missing pixels of an image, a video or a cube.
+    """Fill in what is missing from an image, a video, a cube, a table or a sparse tensor.
 
-    Without a mask, fully transparent pixels and NaN are missing.
+    Without a mask, fully transparent pixels, NaN and empty cells are missing.
     """
     from ... import imaging
+    from ..._io.media import as_footage, read_any, read_mask
+    from ..completion import DataCompletion
 
     if missing and observed:
         raise ValueError("give --missing or --observed, not both")
-    place = open_device(device)
-    footage = media.read_input(source, layout, fps)
-    mask_file = missing or observed
-    if mask_file:
-        known = _fitted(read_mask(mask_file), footage) == (observed is not None)
-    else:
-        known, footage = _own_mask(footage, source)
+    if rank is not None and not re.fullmatch(r"\d+(,\d+)*", rank):
+        raise ValueError(f"--rank must be a whole number, or several like 4,4,2, not {rank!r}")
+    ranks = rank and (tuple(map(int, rank.split(","))) if "," in rank else int(rank))
+    file, mask_file = reading.source(source), missing or observed
+    content = read_any(file)
+    mask = read_mask(mask_file, mask_key) if mask_file else None
+    if mask is not None and missing:
+        mask = replace(mask, pixels=~mask.pixels)
+    if isinstance(content, Footage):
+        if tensor:
+            raise ValueError(f"--tensor is for an array, and {source} is a picture or a video")
+    elif tensor or isinstance(content, str) or not isinstance(content.values, np.ndarray):
+        options = {"model": model, "rank": ranks, "ridge": strength}
+        known = None if mask is None else mask.pixels
+        DataCompletion(file, job, options, known, [source, mask_file, at]).run(content, labels, at)
+        return
+    if labels is not None or at is not None or isinstance(ranks, tuple):
+        raise ValueError("--labels, --at and several ranks do not apply to a picture")
+    footage = job.arrange(as_footage(content, file), source)
+    known, footage = (_fitted(mask, footage), footage) if mask else _own_mask(footage, source)
     if footage.pixels.dtype.kind == "f":
         known = known & ~np.isnan(footage.pixels)
-    truth = media.read_reference(reference, footage)
-    check_writable(output, footage, [source, mask_file, reference])
-    result = imaging.complete(
-        media.on_device(footage, place),
-        known,
-        footage.layout,
-        model=model,
-        strength=strength,
-        rank=rank,
-        method=method,
-        rtol=rtol,
-        max_evals=max_evals,
-        progress=progress,
-        on_failure="ignore",
-    )
-    media.finish(result, footage, output, truth)
+    chosen = None if rank is None else int(rank)
+    repair = partial(imaging.complete, observed=known, model=model, strength=strength, rank=chosen)
+    job.run(repair, footage, [source, mask_file])
 
 
 def _fitted(mask: Footage, footage: Footage) -> np.ndarray:
     """The mask with an axis for each of the input's, of the same length or of length 1."""
-    from ...imaging._layout import Layout, as_tensor
+    from ...imaging._layout import Layout
 
     axes = Layout(footage.layout or "", footage.pixels.shape)
     return axes.align(as_tensor(mask.pixels, "the mask"), mask.layout).numpy()

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 import typer
 
-from ..options import DeviceOption, MethodOption, open_device
+from ..options import DeviceOption, MethodOption, Reading, open_device
 from ..plot import PlotOption, check_plot_path, plot_convergence
 from ..table import print_table
 
@@ -16,13 +16,18 @@ _SHOWN_COLUMNS = 6
 
 
 def solve(
-    matrix: Annotated[Path, typer.Argument(help="A, as Matrix Market, .npy, .npz or CSV.")],
+    reading: Reading,
+    matrix: Annotated[
+        Path,
+        typer.Argument(help="A, as Matrix Market, Harwell–Boeing, .mat, .npy, .npz or a table."),
+    ],
     rhs: Annotated[
         Path | None,
         typer.Argument(help="b, one column for each system. Without it, b is A times ones."),
     ] = None,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="Write x to a .csv, .tsv or .npy file.")
+        Path | None,
+        typer.Option("--output", "-o", help="Write x to a .csv, .tsv, .npy or .mat file."),
     ] = None,
     splitting: Annotated[
         str, typer.Option(help="auto, richardson, jacobi, gauss-seidel, sor, ssor or ilu.")
@@ -39,9 +44,9 @@ def solve(
     ] = None,
     max_evals: Annotated[int, typer.Option(min=1, help="The most products with A.")] = 10_000,
     top: Annotated[int, typer.Option(min=0, help="How many of the largest entries to print.")] = 10,
-    key: Annotated[str | None, typer.Option(help="The name of A in a .npz file.")] = None,
-    rhs_key: Annotated[str | None, typer.Option(help="The name of b in a .npz file.")] = None,
-    encoding: Annotated[str | None, typer.Option(help="Of text files, if not Unicode.")] = None,
+    rhs_key: Annotated[
+        str | None, typer.Option(help="The array or the sheet that holds b.")
+    ] = None,
     plot: PlotOption = None,
     device: DeviceOption = "cpu",
 ) -> None:
@@ -57,7 +62,7 @@ def solve(
         check_plot_path(plot, inputs)
     target = open_device(device)
 
-    A = read_matrix(matrix, key=key, encoding=encoding)
+    A, _, names = read_matrix(reading.source(matrix))
     if A.ndim != 2 or A.shape[0] != A.shape[1]:
         raise ValueError(f"{matrix} holds an array of shape {A.shape}; A must be square")
     size = A.shape[0]
@@ -65,11 +70,10 @@ def solve(
         print("no right-hand side given: b is A times ones, so every entry of x should be 1")
         b = A @ np.ones(size)
     else:
-        source = rhs or matrix
-        b = _as_columns(read_matrix(source, key=rhs_key, encoding=encoding), size, source)
-    inverse = None if preconditioner is None else read_matrix(preconditioner, encoding=encoding)
+        source = reading.further_source(rhs or matrix, rhs_key, "--rhs-key")
+        b = _as_columns(read_matrix(source).values, size, rhs or matrix)
+    inverse = read_matrix(reading.further_source(preconditioner)).values if preconditioner else None
     dtype = np.result_type(np.float64, *(m.dtype for m in (A, b, inverse) if m is not None))
-    names = _unknown_names(matrix, A, encoding)
 
     result = solve_linear(
         A,
@@ -87,8 +91,10 @@ def solve(
     x = result.x.numpy(force=True)
     header = ["x"] if x.ndim == 1 else [f"x{column + 1}" for column in range(x.shape[1])]
     if output is not None:
-        labelled = header if names is None else ["unknown", *header]
-        write_result(output, x, header=labelled, labels=names)
+        rows = [header, *x.reshape(size, -1).tolist()]
+        if names is not None:
+            rows = [[name, *row] for name, row in zip(["unknown", *names], rows, strict=True)]
+        write_result(output, x, rows)
     if plot is not None:
         curves = {f"{method}, {result.splitting}": result.history}
         plot_convergence(plot, curves, title=matrix.name, ylabel="relative residual")
@@ -115,21 +121,9 @@ def _as_columns(b: Any, size: int, source: Path) -> np.ndarray:
     return b.reshape(size) if b.size == size else b
 
 
-def _unknown_names(path: Path, A: Any, encoding: str | None) -> np.ndarray | None:
-    """The column headings of a matrix that was saved as a table."""
-    from ..._io.layout import find_table
-    from ..._io.text import read_text
-
-    if not isinstance(A, np.ndarray) or not {".csv", ".tsv"} & {s.lower() for s in path.suffixes}:
-        return None
-    header = find_table(read_text(path, encoding=encoding), str(path)).header
-    names: list[str] = list(header or ())[-len(A) :]
-    return np.array(names, dtype=object) if len(set(names)) == len(A) else None
-
-
-def _print_largest(x: np.ndarray, header: list[str], names: np.ndarray | None, top: int) -> None:
+def _print_largest(x: np.ndarray, header: list[str], names: list[str] | None, top: int) -> None:
     order = np.argsort(-np.abs(x).max(1), kind="stable")[:top]
-    labels = order + 1 if names is None else names[order]
+    labels = order + 1 if names is None else np.array(names)[order]
     shown = x[order, :_SHOWN_COLUMNS]
     print()
     print_table(
