@@ -1,14 +1,14 @@
 """`complete`: its arguments, and the loop over samples."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .. import Method
-from .._checks import check_choice, check_count, check_number
+from .._toolkit import OnFailure, check_choice, check_count, check_number, check_on_failure, report
 from ._choose import Model, Trials
 from ._fill import Chooser, fill_tiles, fill_whole
 from ._layout import AXES, Layout, as_tensor, cast, working_precision
@@ -18,6 +18,7 @@ from ._result import Reconstruction
 from ._smooth import MAX_COLOURS
 from ._solver import Solver
 from ._spectral import Spectral
+from ._tally import Tally
 
 _SETTINGS = {
     "auto": (),
@@ -42,7 +43,7 @@ def complete(
     rtol: float | None = None,
     max_evals: int = 1000,
     progress: bool = False,
-    on_failure: Literal["warn", "raise", "ignore"] = "warn",
+    on_failure: OnFailure = "warn",
 ) -> Reconstruction:
     """Fill in the entries of an image, a video or a cube that were not observed.
 
@@ -66,12 +67,14 @@ def complete(
     """
     tensor = as_tensor(data, "data")
     axes = Layout.of(tensor, layout)
-    solver = Solver(method, rtol, max_evals, on_failure, axes)
+    check_on_failure(on_failure)
     plan = _plan(model, strength, rank, axes)
     known = _known(data, tensor, observed, axes)
     result = tensor.clone()
     models: list[str] = []
-    with solver.running(tensor, progress):
+    tally = Tally(tensor.numel() if progress else None)
+    with tally, torch.no_grad(), torch.autocast(tensor.device.type, enabled=False):
+        solver = Solver(method, rtol, max_evals, axes, tally)
         for sample, seen in zip(axes.standard(result), known, strict=True):
             alive = seen.flatten(1).any(1).expand(len(sample))
             part, seen = (sample, seen) if alive.all() else (sample[alive], seen[alive])
@@ -81,8 +84,12 @@ def complete(
                 models += fill_tiles(part, seen, plan, solver)
             if not alive.all():
                 _interpolate_channels(sample, part, alive)
-            solver.end_sample()
-    return solver.report(result, models, numpy=not isinstance(data, Tensor))
+            tally.end_sample()
+    outcome = tally.result(
+        result, models, batch="N" in axes.names, numpy=not isinstance(data, Tensor)
+    )
+    report(outcome, on_failure)
+    return outcome
 
 
 def _plan(

@@ -28,7 +28,7 @@ def fill_whole(sample: Tensor, known: Tensor, model: LowRank, solver: Solver) ->
     values = torch.where(known, sample.to(working_precision(sample)), 0)
     scale = values.abs().max().clamp(min=torch.finfo(values.dtype).tiny)
     _write(sample, known, model((values / scale).contiguous(), known, solver) * scale)
-    solver.advance(sample.numel())
+    solver.tally.advance(sample.numel())
     return [_name(model)]
 
 
@@ -48,7 +48,7 @@ def fill_tiles(sample: Tensor, known: Tensor, choose: Chooser, solver: Solver) -
             filled, model = _fill_tile(values, seen, choose, solver)
             _write(sample[tile.inner], known[tile.inner], filled[tile.crop])
             names.append(_name(model))
-        solver.advance(sample[tile.inner].numel())
+        solver.tally.advance(sample[tile.inner].numel())
     return names
 
 

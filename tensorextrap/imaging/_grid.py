@@ -47,6 +47,11 @@ def nearby_sum(x: Tensor, radius: Sequence[int]) -> Tensor:
     return box_sum(x, [2 * r + 1 for r in radius], [(r, r) for r in radius])
 
 
+def dilate(mask: Tensor, radius: Sequence[int]) -> Tensor:
+    """Whether the window centred on each entry holds a true one."""
+    return nearby_sum(mask, radius)  # for booleans, a sum is an "or"
+
+
 def neighbour_mean(values: Tensor, known: Tensor, radius: int, prior: float = 1e-6) -> Tensor:
     """The mean of the other known entries near each entry, and of `prior` zeros."""
     weights = known.to(values.dtype)
@@ -74,7 +79,8 @@ def mix(matrix: Tensor, x: Tensor) -> Tensor:
 class PixelSolver:
     """Solves a small positive definite system over the free channels of every pixel.
 
-    `blocks` is (C, C, T, H, W), or (1, 1, T, H, W) for channels that do not interact.
+    `free` is (C, T, H, W) and `blocks` is (C, C, T, H, W), or (1, 1, T, H, W) for channels that
+    do not interact.
     """
 
     def __init__(self, blocks: Tensor, free: Tensor) -> None:

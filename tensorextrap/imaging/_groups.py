@@ -1,17 +1,14 @@
 """Groups of similar patches, all of one size, so that each step is a batched matrix product."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-GROUP_SIZE = 48
-_COVERAGE = 36  # patches over a pixel, at most
-_FEATURES = 16
-_CHUNK = 32768  # patches handled at once: enough to share among threads, few enough for the cache
-_BRIGHTNESS = 0.3  # its weight in the distance between patches; shapes matter more
-_DISTANCE = 0.7  # the weight of one pixel of separation, against a typical difference of pixels
+_BATCH = 24_000  # patches handled at once: enough to share among threads, few enough for the cache
 
 
 def cosine_basis(shape: Sequence[int], weights: Sequence[float]) -> tuple[Tensor, Tensor]:
@@ -26,65 +23,110 @@ def cosine_basis(shape: Sequence[int], weights: Sequence[float]) -> tuple[Tensor
     return basis, roughness
 
 
-class Groups:
-    """The patches of `shape` at `corners` (rows of frame, row, column), grouped by likeness.
+def centre(patches: Tensor) -> Tensor:
+    """Subtract its mean patch from each group, in place."""
+    return patches.sub_(patches.mean(-2, keepdim=True))
 
-    `guide` is one (T, H, W) channel, scaled so that neighbours typically differ by 1. Equal groups
-    leave some patches out, and `seed` picks which.
+
+@dataclass(frozen=True)
+class Grouping:
+    """How patches are grouped: into cells by position, and within each cell by likeness."""
+
+    shape: tuple[int, ...]
+    """The frames, rows and columns of a patch."""
+    size: int = 48
+    """The patches in a group, roughly."""
+    depth: int = 6
+    """A cell has 2^depth groups."""
+    stride: int = 1
+    """Patches start in every row, but only in one of this many columns."""
+    features: int = 13
+    """Patches are compared by this many of their lowest frequencies."""
+    brightness: float = 0.5
+    """The weight of the lowest one."""
+    distance: float = 0.7
+    """The weight of one pixel of separation, in the units of the guide."""
+
+    def __call__(self, guide: Tensor, wanted: Tensor, seed: int) -> list["Groups"]:
+        """Group the patches of one (T, H, W) channel whose corners are `wanted`.
+
+        `seed` shifts the cells, and picks the few patches that equal groups leave out.
+        """
+        corners = self._corners(wanted, seed)
+        depth = min(self.depth, max(0, round(math.log2(len(corners) / self.size))))
+        cells = max(1, round(len(corners) / (self.size << depth)))
+        size = len(corners) // (cells << depth)
+        spare = len(corners) - (size * cells << depth)
+        kept = torch.ones(len(corners), dtype=torch.bool, device=guide.device)
+        kept[(torch.arange(spare, device=guide.device) * len(corners) + seed) // max(spare, 1)] = 0
+
+        basis, roughness = cosine_basis(self.shape, (1, 1, 1))
+        basis[:, 0] *= self.brightness
+        basis = basis[:, roughness.argsort(stable=True)[: self.features]].to(guide)
+        strides = corners.new_tensor([guide[0].numel(), guide.shape[2], 1])
+        inside = torch.cartesian_prod(*(torch.arange(n, device=guide.device) for n in self.shape))
+        offsets = (inside * strides).sum(1)
+        batches = []
+        for part in corners[kept].split(max(1, _BATCH // (size << depth)) * (size << depth)):
+            starts = part[:, 0] * strides[0] + part[:, 1] * strides[1] + part[:, 2]
+            looks = Groups(starts, offsets).read(guide[None])[0] @ basis
+            features = torch.cat([looks, self.distance * part.to(guide)], 1)
+            batches.append(Groups(starts.take(_split_evenly(features, size, depth)), offsets))
+        return batches
+
+    def _corners(self, wanted: Tensor, seed: int) -> Tensor:
+        """Rows of (frame, row, column), in an order that makes each run of them a compact cell."""
+        columns = torch.arange(wanted.shape[2], device=wanted.device)
+        taken = (columns + seed) % self.stride == 0
+        taken[0] = taken[-1] = True
+        if (wanted & taken).sum() >= self.size:
+            wanted = wanted & taken
+        volume = self.stride * self.size << self.depth
+        frames = len(wanted) / math.ceil(len(wanted) / volume ** (1 / 3))
+        frames, rows = math.ceil(frames), math.isqrt(int(volume / frames))
+        shift = int(seed * 0.382 * rows) % rows if wanted.shape[1] > 1.5 * rows else 0
+        padding = (0, 0, shift, -(wanted.shape[1] + shift) % rows, 0, -len(wanted) % frames)
+        bands = F.pad(wanted, padding).unflatten(1, (-1, rows)).unflatten(0, (-1, frames))
+        period, band, column, frame, row = bands.permute(0, 2, 4, 1, 3).nonzero(as_tuple=True)
+        return torch.stack([period * frames + frame, band * rows + row - shift, column], 1)
+
+
+class Groups:
+    """Reads patches from a picture, and adds patches back into one.
+
+    `starts` is (groups, patches): the flat position of each patch's corner. `offsets` leads from
+    there to the patch's entries.
     """
 
-    def __init__(self, guide: Tensor, corners: Tensor, shape: Sequence[int], seed: int) -> None:
-        _, height, width = guide.shape
-        strides = corners.new_tensor([height * width, width, 1])
-        inside = torch.cartesian_prod(*(torch.arange(n, device=guide.device) for n in shape))
-        self._offsets = (inside * strides).sum(1)
-        count = min(len(corners), len(corners) * _COVERAGE // len(inside))
-        depth = max(0, round(math.log2(count / GROUP_SIZE)))
-        draws = torch.randperm(len(corners), generator=torch.Generator().manual_seed(seed))
-        corners = corners[(draws < count >> depth << depth).to(corners.device)]
-        starts = (corners * strides).sum(1)
+    def __init__(self, starts: Tensor, offsets: Tensor) -> None:
+        self.starts = starts
+        self._index = (starts[..., None] + offsets).view(-1)
 
-        basis, roughness = cosine_basis(shape, (1, 1, 1))
-        basis[:, 0] *= _BRIGHTNESS
-        basis = basis[:, roughness.argsort(stable=True)[: _FEATURES - 3]].to(guide)
-        looks = [guide.take(part[:, None] + self._offsets) @ basis for part in starts.split(_CHUNK)]
-        features = torch.cat([torch.cat(looks), _DISTANCE * corners.to(guide)], 1)
-        self.starts = starts[_split_evenly(features, depth)]
-        """The flat position of each patch's corner, (groups, patches)."""
+    def read(self, x: Tensor) -> Tensor:
+        """The patches of (C, T, H, W) as (C, groups, patches, entries)."""
+        patches = x.new_empty(len(x), len(self._index))
+        for channel, out in zip(x.flatten(1), patches, strict=True):
+            torch.index_select(channel, 0, self._index, out=out)
+        return patches.view(len(x), *self.starts.shape, -1)
 
-    def read(self, x: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """For a few groups at a time: which, where their entries lie, and their centred patches.
-
-        The patches are (C, groups, patches, entries).
-        """
-        flat = x.flatten(1)
-        count = _CHUNK // self.starts.shape[1] // len(x) + 1
-        for first in range(0, len(self.starts), count):
-            which = slice(first, first + count)
-            index = self.starts[which, :, None] + self._offsets
-            spread = index.view(1, -1).expand(len(x), -1)
-            patches = flat.gather(1, spread).view(len(x), *index.shape)
-            yield which, spread, patches.sub_(patches.mean(2, keepdim=True))
+    def add(self, total: Tensor, patches: Tensor) -> None:
+        """Add `patches` to the contiguous `total` where they lie: the adjoint of `read`."""
+        total.flatten(1).scatter_add_(1, self._index.expand(len(total), -1), patches.flatten(1))
 
 
-def _split_evenly(features: Tensor, depth: int) -> Tensor:
-    """Row numbers in 2^depth groups, from halving each group along its principal axis."""
-    count = len(features)
-    order = torch.arange(count, device=features.device)
-    for level in range(depth):
-        size = count >> level
-        members = features.view(-1, size, features.shape[1])
-        sample = members[:, :: size // 256 | 1]
+def _split_evenly(features: Tensor, size: int, depth: int) -> Tensor:
+    """Row numbers in groups of `size`, from halving `depth` times along principal axes."""
+    order = torch.arange(len(features), device=features.device)
+    for level in range(depth, 0, -1):
+        count = size << level
+        members = features.index_select(0, order).view(-1, count, features.shape[1])
+        sample = members[:, :: count // 64 | 1]
         sample = sample - sample.mean(1, keepdim=True)
         scatter = sample.mT @ sample
-        widest = scatter.diagonal(dim1=1, dim2=2).argmax(1)
-        axis = scatter.take_along_dim(widest[:, None, None], 1)
-        for _ in range(5):  # power iteration
-            axis = ((axis / (axis.norm(dim=2, keepdim=True) + 1e-30)) * scatter).sum(2)[:, None]
-        # Selecting is quicker than sorting, and keeps neighbouring patches together in memory.
-        top = (axis @ members.mT)[:, 0].topk(size // 2, sorted=False).indices
-        upper = torch.zeros_like(members[..., 0], dtype=torch.bool).scatter_(1, top, True)
-        group, _, member = torch.stack([upper, ~upper], 1).nonzero(as_tuple=True)
-        moved = group * size + member
-        order, features = order[moved], features.index_select(0, moved)
-    return order.view(2**depth, -1)
+        spreads = scatter.diagonal(dim1=1, dim2=2)
+        scatter = scatter / (spreads.sum(1)[:, None, None] + 1e-30)
+        axis = torch.matrix_power(scatter, 4).take_along_dim(spreads.argmax(1)[:, None, None], 1)
+        # NumPy partitions several times faster than torch selects or sorts.
+        halves = (axis @ members.mT)[:, 0].cpu().numpy().argpartition(count // 2)
+        order = order.view(-1, count).gather(1, torch.from_numpy(halves).to(order.device)).view(-1)
+    return order.view(-1, size)

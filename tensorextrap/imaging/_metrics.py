@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_number
+from .._toolkit import check_number
 from ._grid import box_sum
 from ._layout import Layout, as_tensor
 from ._tiles import cut

@@ -1,15 +1,16 @@
 """`restore`: its arguments, the noise estimate, and the loop over samples and tiles."""
 
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import Method
-from .._checks import check_number
+from .._toolkit import OnFailure, check_number, check_on_failure, report
 from ._layout import Layout, as_tensor, cast, working_precision
 from ._result import Reconstruction
 from ._solver import Solver
+from ._tally import Tally
 from ._tiles import MARGIN, cut
 from ._variation import Variation
 
@@ -27,7 +28,7 @@ def restore(
     rtol: float | None = None,
     max_evals: int = 1000,
     progress: bool = False,
-    on_failure: Literal["warn", "raise", "ignore"] = "warn",
+    on_failure: OnFailure = "warn",
 ) -> Reconstruction:
     """Remove noise, and a known blur, from an image, a video or a cube.
 
@@ -46,7 +47,7 @@ def restore(
     """
     tensor = as_tensor(data, "data")
     axes = Layout.of(tensor, layout)
-    solver = Solver(method, rtol, max_evals, on_failure, axes)
+    check_on_failure(on_failure)
     check_number("strength", strength, positive=True)
     if noise is not None:
         check_number("noise", noise)
@@ -54,16 +55,22 @@ def restore(
     psf = blur_kernel(blur, samples.shape[3:]).to(tensor.device)
     margin = (MARGIN[0], *(MARGIN[1] + size for size in psf.shape))
     result = torch.empty_like(tensor)
-    with solver.running(tensor, progress):
+    tally = Tally(tensor.numel() if progress else None)
+    with tally, torch.no_grad(), torch.autocast(tensor.device.type, enabled=False):
+        solver = Solver(method, rtol, max_evals, axes, tally)
         for sample, out in zip(samples, axes.standard(result), strict=True):
             level = noise_level(sample) if noise is None else noise
             for tile in cut(sample.shape, margin):
                 y = sample[tile.outer].to(working_precision(sample))
                 restored = _restore_tile(y, psf, level, strength, solver)
                 out[tile.inner] = cast(restored[tile.crop], out.dtype)
-                solver.advance(out[tile.inner].numel())
-            solver.end_sample()
-    return solver.report(result, ["variation"], numpy=not isinstance(data, Tensor))
+                tally.advance(out[tile.inner].numel())
+            tally.end_sample()
+    outcome = tally.result(
+        result, ["variation"], batch="N" in axes.names, numpy=not isinstance(data, Tensor)
+    )
+    report(outcome, on_failure)
+    return outcome
 
 
 def _restore_tile(y: Tensor, psf: Tensor, noise: float, strength: float, solver: Solver) -> Tensor:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._grid import PixelSolver, halve, laplacian, mix, neighbour_mean, resize, rough_fill
+from ._grid import PixelSolver, halve, mix, neighbour_mean, resize, rough_fill
+from ._region import Region
 from ._solver import Solver
 
 # Up to here channels are colours, with a small system at each pixel; beyond it they are a spectrum.
@@ -26,30 +27,32 @@ class Smooth:
     """Go on to minimise ‖∇Δx‖², which suits data with no fine detail at all."""
 
     def __call__(self, values: Tensor, known: Tensor, solver: Solver, final: bool = True) -> Tensor:
-        start = rough_fill(values, known)
+        x = rough_fill(values, known)
         precision = self._channel_precision(values, known)
+        reach = 3 if self.third_order else 2
+        region = Region(known, (reach if self.time else 0, reach, reach))
 
         def hessian(x: Tensor) -> Tensor:
-            return self._bend(x) if len(precision) == 1 else mix(precision, self._bend(x))
+            curvature = region.laplacian(x, self.time)
+            bend = region.laplacian(curvature, self.time).add_(curvature, alpha=self.strength)
+            return bend if len(precision) == 1 else mix(precision, bend)
 
-        precondition = _Multilevel(self._stiffness, precision, known)
+        precondition = _Multilevel(self._stiffness, precision, known, region)
+        # As a start for another model it can be rough, but for the depths of holes.
+        rtol = 1e-4 if final or precondition.levels > 1 else 2e-3 if len(precision) > 1 else 0.01
         last = final and not self.third_order
-        rtol = 1e-4 if final else 2e-3
-        x = start + solver.minimise(hessian, precondition, hessian(start), rtol, final=last)
+        x = solver.minimise(hessian, precondition, x, region, rtol, final=last)
         if not self.third_order:
             return x
 
         def stiffer(x: Tensor) -> Tensor:
-            return hessian(laplacian(x, self.time))
+            return hessian(region.laplacian(x, self.time))
 
-        precondition = _Multilevel(
-            lambda level: self._stiffness(level) * (8 / 2**level + 4 * self.time), precision, known
-        )
-        return x + solver.minimise(stiffer, precondition, stiffer(x), 0.02, final=final)
+        def stiffness(level: int) -> float:
+            return self._stiffness(level) * (8 / 2**level + 4 * self.time)
 
-    def _bend(self, x: Tensor) -> Tensor:
-        curvature = laplacian(x, self.time)
-        return laplacian(curvature, self.time).add_(curvature, alpha=self.strength)
+        precondition = _Multilevel(stiffness, precision, known, region)
+        return solver.minimise(stiffer, precondition, x, region, 0.02, final=final)
 
     def _channel_precision(self, values: Tensor, known: Tensor) -> Tensor:
         if not self.coupling or len(known) == 1:
@@ -80,22 +83,27 @@ class _Multilevel:
     Jacobi steps on pixels alone would need about w⁴ evaluations for a hole w pixels wide.
     """
 
-    def __init__(self, stiffness: Callable[[int], float], precision: Tensor, known: Tensor) -> None:
+    def __init__(
+        self, stiffness: Callable[[int], float], precision: Tensor, known: Tensor, region: Region
+    ) -> None:
         frees = [~known]
         while max(frees[-1].shape[2:]) > 1:
             free = halve((~frees[-1]).float()) == 0
-            if free.sum() < (0.01 * frees[-1].sum()).clamp(min=1):
+            if free.count_nonzero() < (0.01 * frees[-1].count_nonzero()).clamp(min=1):
                 break
             frees.append(free)
         blocks = precision[..., None, None, None] * (1.3 + 0.5 * len(frees))  # keeps steps stable
-        self._frees = frees
+        self._region, self.levels = region, len(frees)
+        self._frees = [region.take(frees[0]), *frees[1:]]
         self._solvers = [
-            PixelSolver(blocks * stiffness(level), free) for level, free in enumerate(frees)
+            PixelSolver(blocks * stiffness(level), free) for level, free in enumerate(self._frees)
         ]
 
     def __call__(self, gradient: Tensor, level: int = 0) -> Tensor:
         step = self._solvers[level](gradient)
         if level + 1 < len(self._solvers):
-            coarse = self(halve(gradient * self._frees[level]).mul_(4), level + 1)
-            step.addcmul_(resize(coarse, gradient.shape[2:]), self._frees[level])
+            inside = gradient * self._frees[level]
+            inside = inside if level else self._region.spread(inside)
+            coarse = resize(self(halve(inside).mul_(4), level + 1), inside.shape[2:])
+            step.addcmul_(coarse if level else self._region.take(coarse), self._frees[level])
         return step
