@@ -1,4 +1,4 @@
-"""Acceleration inside other libraries. Each is imported only by the function that needs it."""
+"""Acceleration inside other libraries. An optional one is imported only when it is needed."""
 
 from ._deepinv import accelerate_deepinv
 from ._tensorly import parafac

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import Method, fixed_point
-from ._models import Blocks
-from ._sweeps import Sweep
+from ._entries import Entries
+from ._models import Blocks, Model
+from ._sweeps import Sweep, best_sweep
 
 
 class ALS:
@@ -46,17 +48,6 @@ class ALS:
         )
         return bool(solution.converged) or stalled()
 
-    def settle(self, method: str | Method, max_evals: int, rtol: float) -> bool:
-        """Sweep until the last few sweeps together lower the objective by a share below `rtol`."""
-        values = self._sweep.entries.values
-        rounding = torch.finfo(values.dtype).eps ** 1.75 * len(values)
-
-        def stalled() -> bool:
-            latest = self.objectives[-1]
-            return self.earlier(self._sweep.patience) - latest <= rtol * latest + rounding
-
-        return self.run(method, max_evals, stalled)
-
     def earlier(self, sweeps: int) -> float:
         """The objective so many sweeps ago."""
         return self.objectives[-1 - sweeps] if len(self.objectives) > sweeps else math.inf
@@ -77,4 +68,35 @@ class ALS:
             self.blocks = blocks
         self.objectives.append(objective if improved else self.objectives[-1])
         self.misfits.append(self._misfit if improved else self.misfits[-1])
-        return self._model.pack(self._sweep(blocks, self._ridge))
+        image = self._model.pack(self._sweep(blocks, self._ridge))
+        # Components that fade away would otherwise become denormal, and those are slow.
+        return image.masked_fill_(image.abs() < torch.finfo(image.dtype).eps ** 1.5, 0)
+
+
+class Descent(NamedTuple):
+    blocks: Blocks
+    evals: int
+    progress: float  # the share by which the last few sweeps lowered the objective
+    converged: bool
+
+
+def descend(
+    model: Model,
+    entries: Entries,
+    blocks: Blocks,
+    ridge: float,
+    method: str | Method,
+    rtol: float,
+    max_evals: int,
+) -> Descent:
+    """Sweep until the last few sweeps together lower the objective by a share below `rtol`."""
+    sweep = best_sweep(model, entries, model.ranks(blocks))
+    als, rounding = ALS(sweep, blocks, ridge), torch.finfo(entries.values.dtype).eps ** 1.75
+
+    def progress() -> float:
+        gain = als.earlier(sweep.patience) - als.objectives[-1]
+        return gain / (als.objectives[-1] or 1.0) if gain > rounding * len(entries) else 0.0
+
+    converged = als.run(method, max_evals, lambda: progress() <= rtol)
+    last = min(progress(), rtol if converged else 1.0)
+    return Descent(als.blocks, len(als.objectives), last, converged)

@@ -119,16 +119,17 @@ def complete(
     models, ranks = _candidates(entries, model, rank)
 
     with full_precision(entries.values.device):
-        choice = select(entries, models, ranks, ridge or 0.0, method, seed)
-        choice = choice if ridge is None else choice._replace(ridge=ridge)
-        choice, settled = refit(entries, choice, method, rtol, max_evals)
+        choice = select(entries, models, ranks, ridge, method, seed)
+        choice, run = refit(entries, choice, method, rtol, max_evals)
         winner, blocks = choice.model, choice.blocks
         x = None if sparse else torch.where(mask, array, winner.expand(blocks) * choice.unit)
         ranks = ranks or winner.ranks(blocks)
         root = choice.unit ** (1 / len(blocks))
-        exported = winner.export([block * root for block in winner.pad(blocks, ranks)])
+        exported = winner.export(
+            [block * root for block in winner.pad(winner.balance(blocks), ranks)]
+        )
 
-    fault = _fault(choice, settled, max_evals, entries)
+    fault = _fault(choice, run.converged, max_evals, entries)
     result = Completion(
         x=x.numpy() if numpy and x is not None else x,
         model=winner.name,
@@ -139,7 +140,7 @@ def complete(
         baseline_error=choice.baseline,
         converged=fault is None,
         evals=choice.evals,
-        message=fault or f"converged in {choice.evals} evaluations",
+        message=(fault or f"converged in {choice.evals} evaluations") + _empty_slices(entries),
         _choice=choice,
         _numpy=numpy,
     )
@@ -183,3 +184,10 @@ def _fault(choice: Selection, settled: bool, max_evals: int, entries: Entries) -
     if not settled:
         return f"the final fit had not settled after {max_evals} sweeps; raise max_evals or rtol"
     return None
+
+
+def _empty_slices(entries: Entries) -> str:
+    count = sum(int((entries.counts(mode) == 0).sum()) for mode in range(len(entries.shape)))
+    return (
+        f"; slices with no observed entry, whose values are only a guess: {count}" if count else ""
+    )

@@ -39,11 +39,13 @@ class Entries:
         return len(self.values)
 
     def subset(self, chosen: Tensor) -> "Entries":
-        return Entries(self.shape, self.indices[:, chosen], self.values[chosen])
+        part = Entries(self.shape, self.indices[:, chosen], self.values[chosen])
+        part.fits_dense = self.fits_dense
+        return part
 
     def with_values(self, values: Tensor) -> "Entries":
         other = Entries(self.shape, self.indices, values)
-        other._groups = self._groups
+        other._groups, other.fits_dense = self._groups, self.fits_dense
         return other
 
     def counts(self, mode: int) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import Method
-from ._als import ALS
+from ._als import descend
 from ._entries import Entries, squared_norm
 from ._models import Blocks, Model
 from ._models.base import Ranks
@@ -23,6 +23,7 @@ _RIDGE_STEP = 3.0
 _NEGLIGIBLE = 1e-4  # a component's energy, as a share of that of the error
 _MESSAGE_STEPS = (60, 150, 300, 600)
 _MOST_MESSAGE_RANK = 14
+_GOOD_FIT = 1e-3
 _RESTART_NOISE = 0.02  # a heavy ridge would undo the start
 
 
@@ -43,7 +44,7 @@ class Trials:
     held_out: Entries
     method: str | Method
     generator: torch.Generator
-    least_ridge: float = 0.0
+    ridge: float | None = None  # the caller's, below which no trial goes
     evals: int = 0
     _messages: dict[int, Blocks] = field(default_factory=dict)
 
@@ -58,6 +59,13 @@ class Trials:
                 self.train, self.message_rank, steps, self.generator
             )
         return self._messages[steps]
+
+    def affords(self, steps: int, error: float) -> bool:
+        """Whether so many steps of belief propagation are worth trying after a fit with `error`."""
+        train = self.train
+        needed = steps * train.share <= 8 or steps * len(train) <= 60_000
+        work = steps * len(train) * len(train.shape) * self.message_rank**2
+        return needed and work <= (5e9 if error > 0.5 else 5e8)
 
     @property
     def message_rank(self) -> int:
@@ -74,83 +82,95 @@ class Search:
     def __init__(self, model: Model, trials: Trials, ranks: Ranks | None = None) -> None:
         self.model, self.trials, self.target = model, trials, ranks
         self.best = Fit([], [], math.inf, 1.0, 0.0, 1.0)
-        self.cost = 0.0
+        # The first trial is charged in advance, so that a dear format waits for its turn.
+        self.cost = _TRIAL_SWEEPS * self._sweep_cost((1,) * len(model.limits()))
 
     @property
     def is_exact(self) -> bool:
         return self.best.noise <= self.trials.exact
 
-    def walk(self, start: Blocks | None = None) -> Iterator[None]:
-        """Improve `best`, with a pause after each trial."""
+    def explore(self, start: Blocks | None = None) -> Iterator[None]:
+        """Find about the best that the format can do, with a pause after each trial."""
         if start is not None:
             yield from self._try(start)
-        yield from self._grow()
+        yield from self._grow() if self.target is None else self._reach(self.target)
         yield from self._restart()
-        while (yield from self._tune()) and (yield from self._grow()):
-            pass
+
+    def refine(self) -> Iterator[None]:
+        """Settle the ridge, and then drop the components that do not help."""
+        while self.trials.ridge is None and (yield from self._tune()):
+            if self.target is not None or not (yield from self._grow()):
+                break
         if self.target is None:
             yield from self._prune()
 
+    @property
+    def _ranks(self) -> Ranks:
+        blocks = self.best.blocks
+        return self.model.ranks(blocks) if blocks else (0,) * len(self.model.limits())
+
     def _grow(self) -> Generator[None, None, bool]:
-        """Add outer products that fit the residual, for as long as they help."""
-        model, train, grew = self.model, self.trials.train, False
-        while not self.is_exact and (count := self._growth()):
-            blocks, residual = self.best.blocks, train
-            if blocks:
-                residual = train.with_values(train.values - self._predict(blocks, train))
-            new = model.from_terms(leading_terms(residual, count, self.trials.generator))
-            if not (yield from self._try(model.add(blocks, new) if blocks else new)):
+        """Raise the ranks for as long as that helps, and faster the more entries there are."""
+        grew = False
+        while not self.is_exact and self._ranks != self.model.limits():
+            top = max(self._ranks)
+            count = max(top, 2) if self._can_fit(max(2 * top, 2), 0.5) else max(top // 2, 1)
+            if not self._can_fit(top + count, math.inf):
+                break
+            if not (yield from self._try(self._extended(count))):
                 break
             grew = True
+            if count > 4 and max(self._ranks) < top + count / 2:
+                break  # the ridge removed most of what was added
         return grew
 
-    def _growth(self) -> int:
-        """How far to raise each rank: to the target, or by more the more entries there are."""
-        model, train, limits = self.model, self.trials.train, self.model.limits()
-        ranks = model.ranks(self.best.blocks) if self.best.blocks else (0,) * len(limits)
-        if self.target is not None:
-            missing = max(goal - rank for goal, rank in zip(self.target, ranks, strict=True))
-            # Beyond the target, a spare component can take the place of one that is stuck.
-            return missing or int(self._looks_stuck())
-        if all(rank >= limit for rank, limit in zip(ranks, limits, strict=True)):
-            return 0
-        for count, load in ((max(*ranks, 2), 0.5), (max(*ranks, 2) // 2, 1), (1, math.inf)):
-            raised = tuple(min(r + count, limit) for r, limit in zip(ranks, limits, strict=True))
-            if (
-                model.parameters(raised) <= load * len(train)
-                and self._sweep_cost(raised) < math.inf
-            ):
-                return count
-        return 0
+    def _reach(self, target: Ranks) -> Iterator[None]:
+        """Double the ranks up to `target`. Starting there would fit the pattern of the gaps."""
+        goal = top = max(self._ranks)
+        while not self.is_exact and goal < max(target):
+            goal = min(max(2 * goal, 2), max(target))
+            blocks = self.model.truncate(self._extended(goal - top), target, 0)[0]
+            self.best = self._fit(blocks, self._noise(blocks), 1.0)
+            top = max(self._ranks)
+            yield
+        if self.best.noise > _GOOD_FIT and goal <= _MOST_MESSAGE_RANK and self._can_fit(top + 2, 1):
+            yield from self._try(self._extended(2))  # a spare component may replace a stuck one
+
+    def _extended(self, count: int) -> Blocks:
+        """The best fit, plus so many outer products that fit its residual."""
+        model, blocks, residual = self.model, self.best.blocks, self.trials.train
+        if blocks:
+            residual = residual.with_values(residual.values - model.at(blocks, residual))
+        new = model.from_terms(leading_terms(residual, count, self.trials.generator))
+        return model.add(blocks, new) if blocks else new
 
     def _restart(self) -> Iterator[None]:
         """Start afresh by belief propagation, for longer each time, while the fit looks stuck."""
         model, trials = self.model, self.trials
         for steps in _MESSAGE_STEPS:
             before = self.best.error
-            work = steps * len(trials.train) * len(model.shape) * trials.message_rank**2
-            if not self._looks_stuck() or work > (5e9 if before > 0.5 else 5e8):
+            if self.best.noise < _GOOD_FIT or not trials.affords(steps, before):
                 return
             rank = trials.message_rank
-            while rank > 1 and not self._is_determined(rank):
+            while rank > 1 and not self._can_fit(rank, 0.7):
                 rank -= 1
-            terms = trials.messages(steps)
-            blocks = model.truncate(model.from_terms(terms), (rank,) * len(model.limits()), 0)[0]
+            blocks = model.from_terms(trials.messages(steps))
+            blocks = model.truncate(blocks, self._capped(rank), 0)[0]
             fit = self._fit(blocks, _RESTART_NOISE, 1.0)
             self.best = min(self.best, fit, key=lambda fit: fit.error)
             yield
-            if fit.error < _GAIN * before:
+            if fit.error < _GAIN * before and self.target is None:
                 yield from self._grow()
             if before < 0.5 and abs(fit.error - before) < 0.2 * before:
                 return  # two starts agree
 
-    def _is_determined(self, rank: int) -> bool:
-        ranks = tuple(min(rank, limit) for limit in self.model.limits())
-        enough = self.model.parameters(ranks) <= 0.7 * len(self.trials.train)
-        return enough and self._sweep_cost(ranks) < math.inf
+    def _capped(self, rank: int) -> Ranks:
+        return tuple(min(rank, limit) for limit in self.model.limits())
 
-    def _looks_stuck(self) -> bool:
-        return self.best.noise > 1e-3
+    def _can_fit(self, rank: int, load: float) -> bool:
+        """Whether a sweep is possible, with at most `load` parameters for each entry."""
+        enough = self.model.parameters(self._capped(rank)) <= load * len(self.trials.train)
+        return enough and self._sweep_cost(self._capped(rank)) < math.inf
 
     def _tune(self) -> Generator[None, None, bool]:
         """Lower the ridge while that helps, or else raise it."""
@@ -163,25 +183,27 @@ class Search:
         return False
 
     def _prune(self) -> Iterator[None]:
-        """Cut the ranks at the widest gap in their spectra, or else by one, while that is no worse."""
-        while max(ranks := self.model.ranks(self.best.blocks)) > 1:
-            cuts = [_at_gap(self.best.spectra)]
-            if max(ranks) <= _MOST_MESSAGE_RANK:
-                cuts.append(_without_weakest(self.best.spectra))
-            for cut in dict.fromkeys(cut for cut in cuts if cut != ranks):
-                blocks = self.model.truncate(self.best.blocks, cut, 0)[0]
-                fit = self._fit(blocks, self.best.noise, self.best.caution)
-                yield
-                if fit.error <= max(self.best.error, self.trials.exact):
-                    self.best = fit
-                    break
-            else:
+        """Cut the ranks at a gap in their spectra, and then one by one, while that is no worse."""
+        size = self.trials.train.size
+        yield from self._cut(_at_gap(self.best.spectra, math.sqrt(self.best.error * size)))
+        while 1 < max(self.model.ranks(self.best.blocks)) <= _MOST_MESSAGE_RANK:
+            if not (yield from self._cut(_without_weakest(self.best.spectra))):
                 return
+
+    def _cut(self, ranks: Ranks) -> Generator[None, None, bool]:
+        before = self.best
+        if ranks != self.model.ranks(before.blocks):
+            blocks = self.model.truncate(before.blocks, ranks, 0)[0]
+            fit = self._fit(blocks, before.noise, before.caution)
+            if fit.error <= max(before.error, self.trials.exact):
+                self.best = fit
+            yield
+        return self.best is not before
 
     def _try(self, blocks: Blocks, step: float = 1.0) -> Generator[None, None, bool]:
         """Fit from `blocks` and keep the better fit. Returns whether the gain is worth pursuing."""
         before = self.best
-        fit = self._fit(blocks, before.noise, before.caution * step)
+        fit = self._fit(blocks, self._noise(blocks), before.caution * step)
         if fit.error < before.error or not before.blocks:
             self.best = fit
         yield
@@ -197,12 +219,12 @@ class Search:
     def _anneal(self, blocks: Blocks, noise: float, caution: float) -> Fit:
         """Fit again and again, with the ridge that the last fit's error calls for."""
         model, trials, train = self.model, self.trials, self.trials.train
-        blocks = model.truncate(blocks, model.limits(), 0)[0]
         while True:
+            blocks = model.balance(blocks)
             # Under a Gaussian prior, the best ridge is the noise over the variance of a parameter.
             ranks = model.ranks(blocks)
             variance = model.penalty(blocks) / min(model.parameters(ranks), len(train))
-            ridge = max(caution * min(noise, 1.0) / (variance or 1.0), trials.least_ridge)
+            ridge = max(caution * min(noise, 1.0) / (variance or 1.0), trials.ridge or 0.0)
             blocks = self._descend(blocks, ridge)
             before, (error, noise) = noise, self._score(blocks)
             least = math.sqrt(max(_NEGLIGIBLE * min(noise, 1.0), trials.exact) * train.size)
@@ -211,37 +233,32 @@ class Search:
                 return Fit(blocks, spectra, error, noise, ridge, caution)
 
     def _descend(self, blocks: Blocks, ridge: float) -> Blocks:
-        ranks, trials = self.model.ranks(blocks), self.trials
-        als = ALS(best_sweep(self.model, trials.train, ranks), blocks, ridge)
-        als.settle(trials.method, _TRIAL_SWEEPS, _TRIAL_RTOL)
-        trials.evals += len(als.objectives)
-        self.cost += len(als.objectives) * (self._sweep_cost(ranks) + OVERHEAD)
-        return als.blocks
+        model, trials = self.model, self.trials
+        run = descend(model, trials.train, blocks, ridge, trials.method, _TRIAL_RTOL, _TRIAL_SWEEPS)
+        trials.evals += run.evals
+        self.cost += run.evals * (self._sweep_cost(model.ranks(blocks)) + OVERHEAD)
+        return run.blocks
 
     def _sweep_cost(self, ranks: Ranks) -> float:
         return best_sweep(self.model, self.trials.train, ranks).cost(ranks)
 
-    def _predict(self, blocks: Blocks, entries: Entries) -> Tensor:
-        work = len(entries) * self.model.work_per_entry(self.model.ranks(blocks))
-        if entries.size < work / 4 and self.trials.train.fits_dense:
-            return self.model.expand(blocks).take(entries.places)
-        return self.model.predict(blocks, entries.indices)
+    def _noise(self, start: Blocks) -> float:
+        return self.best.noise if self.best.blocks else self._score(start)[1]
 
     def _score(self, blocks: Blocks) -> tuple[float, float]:
         held_out = self.trials.held_out
-        errors = self._predict(blocks, held_out) - held_out.values
+        errors = self.model.at(blocks, held_out) - held_out.values
         error = squared_norm(errors) / len(errors)
         # One slice that is left with too few entries must not hold up the ridge of all the rest.
         return error, min(error, 100 * float(errors.abs().quantile(0.8)) ** 2)
 
 
-def _at_gap(spectra: list[Tensor]) -> Ranks:
-    """Each rank cut where its spectrum falls most steeply, of the falls after its first third."""
+def _at_gap(spectra: list[Tensor], error: float) -> Ranks:
+    """Each rank cut at the first steep fall of its spectrum to components as weak as `error`."""
     ranks = []
     for norms in spectra:
-        falls = (norms[:-1] / norms[1:]).nan_to_num(1.0)
-        steep = (falls > 4).nonzero()
-        ranks.append(int(steep[-1]) + 1 if len(steep) else len(norms))
+        steep = ((norms[:-1] > 3 * norms[1:]) & (norms[1:] < error)).nonzero()
+        ranks.append(int(steep[0]) + 1 if len(steep) else len(norms))
     return tuple(ranks)
 
 

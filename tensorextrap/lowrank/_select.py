@@ -1,21 +1,26 @@
 """The choice among formats, and the final fit of the winner to all entries."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import Method
-from ._als import ALS
+from ._als import Descent, descend
 from ._entries import Entries, squared_norm
-from ._models import Blocks, Model
+from ._models import CP, Blocks, Model
 from ._models.base import Ranks
+from ._models.cp import balanced
 from ._search import Search, Trials
-from ._sweeps import best_sweep
+from ._starts import leading_terms
 
-_FREE = 3e8  # the cost, as sweeps estimate it, that any format may spend
+_LARGE = 200_000
+_SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
+_SINGLE_NOISE = 1e-7  # a mean squared error that may be due to single precision
+_FREE = 1.5e8  # the cost, as sweeps estimate it, that any format may spend
 
 
 class Selection(NamedTuple):
@@ -34,7 +39,7 @@ def select(
     entries: Entries,
     models: Sequence[Model],
     ranks: Ranks | None,
-    least_ridge: float,
+    ridge: float | None,
     method: str | Method,
     seed: int,
     *,
@@ -46,22 +51,49 @@ def select(
     held_out = entries.hold_out(generator) if held_out is None else held_out
     scored = bool(held_out.any())
     train, test = entries.subset(~held_out), entries.subset(held_out) if scored else entries
-    trials = Trials(train, test, method, generator, least_ridge)
-    winner = _race([Search(model, trials, ranks) for model in models])
+    trials = Trials(train, test, method, generator, ridge)
+    winner = _search(trials, models, ranks)
     fit, size = winner.best, squared_norm(test.values) / len(test) or 1.0
     spread = squared_norm(test.values - train.values.mean()) / len(test)
     error, baseline = (math.sqrt(e / size) if scored else math.nan for e in (fit.error, spread))
-    return Selection(winner.model, fit.blocks, unit, fit.ridge, error, baseline, trials.evals)
+    ridge = fit.ridge if ridge is None else ridge
+    return Selection(winner.model, fit.blocks, unit, ridge, error, baseline, trials.evals)
+
+
+def _search(trials: Trials, models: Sequence[Model], ranks: Ranks | None) -> Search:
+    """Large data is searched in single precision, unless its errors turn out to be too small."""
+    dtype, quick = trials.train.values.dtype, trials
+    if len(trials.train) > _LARGE and dtype in _SINGLE:
+        train, held_out = (
+            e.with_values(e.values.to(_SINGLE[dtype])) for e in (trials.train, trials.held_out)
+        )
+        quick = replace(trials, train=train, held_out=held_out)
+    winner = _race([Search(model, quick, ranks) for model in models])
+    _finish(winner.refine())
+    if quick is not trials:
+        trials.evals = quick.evals
+        blocks = [block.to(torch.promote_types(block.dtype, dtype)) for block in winner.best.blocks]
+        winner.best = winner.best._replace(blocks=blocks)
+        if winner.best.noise < _SINGLE_NOISE:
+            winner = Search(winner.model, trials, ranks)
+            _finish(winner.explore(blocks))
+    return winner
+
+
+def _finish(steps: Iterator[None]) -> None:
+    for _ in steps:
+        pass
 
 
 def _race(searches: list[Search]) -> Search:
     """Advance the searches in turn. The further one is behind, the less it may spend."""
-    walks = {search: search.walk() for search in searches}
+    walks = {search: search.explore() for search in searches}
 
     def handicap(search: Search) -> float:
         if search.cost < _FREE:
             return 0.0
-        return search.cost * min(search.best.error / (leader.best.error or 1e-300), 1e3) ** 2
+        lag = search.best.error / (leader.best.error or 1e-300) if search.best.blocks else 2.0
+        return search.cost * min(lag, 1e3) ** 2
 
     leader = searches[0]
     while walks:
@@ -77,12 +109,28 @@ def _race(searches: list[Search]) -> Search:
 
 def refit(
     entries: Entries, choice: Selection, method: str | Method, rtol: float, max_evals: int
-) -> tuple[Selection, bool]:
-    """The chosen model fitted to all entries, and whether that fit converged."""
+) -> tuple[Selection, Descent]:
+    """The chosen model fitted to all entries. A slice that has none becomes the mean slice."""
     model, entries = choice.model, entries.with_values(entries.values / choice.unit)
-    als = ALS(best_sweep(model, entries, model.ranks(choice.blocks)), choice.blocks, choice.ridge)
-    converged = als.settle(method, max_evals, rtol)
-    return choice._replace(blocks=als.blocks, evals=choice.evals + len(als.objectives)), converged
+    start = model.balance(choice.blocks)
+    run = descend(model, entries, start, choice.ridge, method, rtol, max_evals)
+    for mode, block in enumerate(run.blocks[: len(model.shape)]):
+        rows, seen = block.movedim(model.row_axis, 0), entries.counts(mode) > 0
+        rows[~seen] = rows[seen].mean(0)
+    return choice._replace(blocks=run.blocks, evals=choice.evals + run.evals), run
+
+
+def annealed_start(
+    model: CP, entries: Entries, rank: int, method: str | Method, seed: int
+) -> Blocks:
+    """Factors of exactly this rank, near a good fit, from which least squares needs no ridge."""
+    choice = select(entries, [model], (rank,), 0.0, method, seed)
+    blocks = balanced([choice.blocks[0] * choice.unit, *choice.blocks[1:]])
+    if missing := rank - model.ranks(blocks)[0]:
+        residual = entries.with_values(entries.values - model.at(blocks, entries))
+        generator = torch.Generator().manual_seed(seed)
+        blocks = model.add(blocks, leading_terms(residual, missing, generator))
+    return blocks
 
 
 def typical_size(values: Tensor) -> float:

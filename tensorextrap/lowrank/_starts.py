@@ -29,11 +29,13 @@ def leading_terms(entries: Entries, count: int, generator: Generator) -> Blocks:
     terms = [typical * term / term.abs().square().mean(0).sqrt().clamp(min=1e-30) for term in terms]
     ridge = typical ** (2 * len(terms) - 2)  # as if each slice had one more entry, a zero
     for _ in range(_SWEEPS):
-        if isinstance(sweep, FilledSweep):
+        if isinstance(sweep, FilledSweep):  # zeros in the gaps, which only shrink the fit
             terms = balanced(model.refit(terms, entries.dense[0], ridge))
         else:
             terms = balanced(sweep(terms, ridge))
-    return terms
+    fitted = model.at(terms, entries)
+    best_multiple = fitted.vdot(entries.values) / (squared_norm(fitted) or 1.0)
+    return balanced([terms[0] * best_multiple, *terms[1:]])
 
 
 def _leading_span(entries: Entries, mode: int, probes: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""One sweep of alternating least squares, in three ways that have the same fixed points."""
+"""One sweep of alternating least squares, in several ways that have the same fixed points."""
 
 import math
 from abc import ABC, abstractmethod
@@ -11,13 +11,38 @@ from ._models.base import CHUNK, Ranks
 from ._models.linalg import solve_ridge
 
 _WIDEST = 1024  # unknowns in one least-squares problem
-OVERHEAD = 5e5  # nanoseconds that a sweep takes however small it is
+OVERHEAD = 1.5e6  # nanoseconds that a sweep takes however small it is
 
 
 class Sweep(ABC):
     """Updates each block in turn. It is called on the blocks that `misfit` saw last."""
 
+    model: Model
     patience = 3  # the sweeps over which progress is judged
+
+    @abstractmethod
+    def misfit(self, blocks: Blocks) -> float:
+        """The sum of squared errors on the observed entries."""
+
+    @abstractmethod
+    def __call__(self, blocks: Blocks, ridge: float) -> Blocks: ...
+
+
+class FullSweep(Sweep):
+    """For a tensor with no gaps."""
+
+    def __init__(self, model: Model, data: Tensor) -> None:
+        self.model, self.data = model, data
+
+    def misfit(self, blocks: Blocks) -> float:
+        return squared_norm(self.model.expand(blocks).sub_(self.data))
+
+    def __call__(self, blocks: Blocks, ridge: float) -> Blocks:
+        return self.model.refit(blocks, self.data, ridge)
+
+
+class PartialSweep(Sweep):
+    """For some of the entries of a tensor."""
 
     def __init__(self, model: Model, entries: Entries) -> None:
         self.model, self.entries = model, entries
@@ -26,23 +51,17 @@ class Sweep(ABC):
     def cost(self, ranks: Ranks) -> float:
         """Roughly the nanoseconds of a sweep on one core, or infinity if it cannot be made."""
 
-    @abstractmethod
-    def misfit(self, blocks: Blocks) -> float:
-        """The sum of squared errors on the entries."""
 
-    @abstractmethod
-    def __call__(self, blocks: Blocks, ridge: float) -> Blocks: ...
-
-
-class CoordinateSweep(Sweep):
+class CoordinateSweep(PartialSweep):
     """Solves the normal equations of each slice, at a cost that follows the number of entries."""
 
     def cost(self, ranks: Ranks) -> float:
         widths = self.model.widths(ranks)
         if not self.model.has_design or max(widths) > _WIDEST:
             return math.inf
-        reads = (len(self.model.shape) + 1) * self.model.work_per_entry(ranks)
-        return len(self.entries) * (2 * reads + 0.1 * sum(width**2 for width in widths))
+        order = len(self.model.shape)
+        reads = order * (100 * order + 3 * self.model.work_per_entry(ranks))
+        return len(self.entries) * (reads + 0.1 * sum(width**2 for width in widths))
 
     def misfit(self, blocks: Blocks) -> float:
         return squared_norm(self.model.predict(blocks, self.entries.indices) - self.entries.values)
@@ -83,14 +102,13 @@ class CoordinateSweep(Sweep):
         return CHUNK // self.model.work_per_entry(self.model.ranks(blocks))
 
 
-class DenseSweep(Sweep):
-    """A sweep that reads the entries from a dense array."""
+class DenseSweep(PartialSweep):
+    """A sweep that forms the dense tensor."""
 
     def misfit(self, blocks: Blocks) -> float:
-        data, mask = self.entries.dense
-        self._fit = self.model.expand(blocks)
-        self._excess = self._fit - data
-        return squared_norm(self._excess if self.entries.share == 1 else self._excess.mul_(mask))
+        entries, self._fit = self.entries, self.model.expand(blocks)
+        fitted = self._fit.view(-1).index_select(0, entries.places)
+        return squared_norm(fitted.sub_(entries.values))
 
 
 class MaskedSweep(DenseSweep):
@@ -104,7 +122,7 @@ class MaskedSweep(DenseSweep):
         (rank,), shape = ranks, self.model.shape
         halves = sum(math.prod(part) for part in self.model.halves())
         products = (0.15 * self.entries.size + 4 * halves + 0.1 * rank * sum(shape)) * rank**2
-        return 6 * self.entries.size + products
+        return 3 * len(self.entries) + 5 * self.entries.size + products
 
     def __call__(self, blocks: Blocks, ridge: float) -> Blocks:
         return self.model.refit_masked(blocks, *self.entries.dense, ridge)
@@ -118,23 +136,24 @@ class FilledSweep(DenseSweep):
     def cost(self, ranks: Ranks) -> float:
         if not self.entries.fits_dense:
             return math.inf
-        transforms = 0 if self.model.has_design else 30
-        return self.entries.size * (6 + transforms + 0.25 * sum(ranks) / len(ranks))
+        transforms = 0 if self.model.has_design else 50
+        return 6 * len(self.entries) + self.entries.size * (
+            3 + transforms + 0.25 * sum(ranks) / len(ranks)
+        )
 
     def __call__(self, blocks: Blocks, ridge: float) -> Blocks:
-        return self.model.refit(blocks, self._fit - self._excess, ridge)
+        filled = self._fit.put_(self.entries.places, self.entries.values)
+        return self.model.refit(blocks, filled, ridge)
 
 
-def exact_sweep(model: Model, entries: Entries, ranks: Ranks) -> Sweep:
+def exact_sweep(model: Model, entries: Entries, ranks: Ranks) -> PartialSweep:
     """The cheapest sweep whose updates are exact least-squares fits to the entries."""
-    if entries.share == 1:
-        return FilledSweep(model, entries)
     sweeps = CoordinateSweep(model, entries), MaskedSweep(model, entries)
     return min(sweeps, key=lambda sweep: sweep.cost(ranks))
 
 
-def best_sweep(model: Model, entries: Entries, ranks: Ranks) -> Sweep:
+def best_sweep(model: Model, entries: Entries, ranks: Ranks) -> PartialSweep:
     """The sweep that should reach a fit soonest."""
     exact, filled = exact_sweep(model, entries, ranks), FilledSweep(model, entries)
-    slowdown = 2 / entries.share
+    slowdown = entries.share**-0.7
     return filled if slowdown * (filled.cost(ranks) + OVERHEAD) < exact.cost(ranks) else exact

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._entries import squared_norm
+from .._entries import Entries, squared_norm
 
 Blocks = list[Tensor]
 Ranks = tuple[int, ...]
@@ -24,6 +24,7 @@ class Model(ABC):
     """
 
     name: ClassVar[str]
+    row_axis: ClassVar[int] = 0
     has_design: ClassVar[bool] = True  # whether it can be fitted from coordinates alone
 
     def __init__(self, shape: tuple[int, ...], real: bool) -> None:
@@ -53,10 +54,14 @@ class Model(ABC):
 
     @abstractmethod
     def truncate(self, blocks: Blocks, most: Ranks, least: float) -> tuple[Blocks, list[Tensor]]:
-        """Keep at most `most` components, of norm above `least`, and spread their scale evenly.
+        """Keep at most `most` components, of norm above `least`.
 
         Also returns, for each rank, the norms of the components kept, in falling order.
         """
+
+    @abstractmethod
+    def balance(self, blocks: Blocks) -> Blocks:
+        """The same tensor with its scale spread evenly over the blocks, which lowers the penalty."""
 
     @abstractmethod
     def export(self, blocks: Blocks) -> tuple[Any, Any]:
@@ -70,6 +75,15 @@ class Model(ABC):
         """The entries at `indices`, of shape (order, count)."""
         parts = indices.split(max(CHUNK // self.work_per_entry(self.ranks(blocks)), 1), 1)
         return torch.cat([self._predict(blocks, part) for part in parts])
+
+    def at(self, blocks: Blocks, entries: Entries) -> Tensor:
+        """The values in the places of `entries`, through the dense tensor if that is cheaper."""
+        if (
+            entries.size < 2 * len(entries) * self.work_per_entry(self.ranks(blocks))
+            and entries.fits_dense
+        ):
+            return self.expand(blocks).take(entries.places)
+        return self.predict(blocks, entries.indices)
 
     def _predict(self, blocks: Blocks, indices: Tensor) -> Tensor:
         return (self.design(blocks, 0, indices) * rows(blocks[0], indices[0]).flatten(1)).sum(1)

@@ -80,7 +80,10 @@ class CP(Model):
             blocks = [u * singular, v]
         norms, order = _lengths(blocks).prod(0).sort(descending=True, stable=True)
         rank = count_kept(norms, most[0], least)
-        return balanced([factor[:, order[:rank]] for factor in blocks]), [norms[:rank]]
+        return [factor[:, order[:rank]] for factor in blocks], [norms[:rank]]
+
+    def balance(self, blocks: Blocks) -> Blocks:
+        return balanced(blocks if len(blocks) > 2 else self.truncate(blocks, self.limits(), 0)[0])
 
     def export(self, blocks: Blocks) -> tuple[Any, Any]:
         lengths = _lengths(blocks)

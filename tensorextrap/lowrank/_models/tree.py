@@ -34,9 +34,13 @@ class Tree(Model):
         blocks, edges = list(blocks), self.edges()
         self.orthogonalise(blocks)
         spectra = [split(blocks, e, 0, n, least) for e, n in zip(edges, most, strict=True)]
-        for edge in edges * _BALANCING_PASSES:
-            split(blocks, edge, 0.5)
         return blocks, [s[:rank] for s, rank in zip(spectra, self.ranks(blocks), strict=True)]
+
+    def balance(self, blocks: Blocks) -> Blocks:
+        blocks = list(blocks)
+        for edge in self.edges() * _BALANCING_PASSES:
+            split(blocks, edge, 0.5)
+        return blocks
 
 
 def split(

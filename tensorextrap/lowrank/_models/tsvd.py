@@ -25,6 +25,7 @@ class FourierSVD(NamedTuple):
 
 class TSVD(Model):
     name = "tsvd"
+    row_axis = -2
     has_design = False
 
     def __init__(self, shape: tuple[int, ...], real: bool) -> None:
@@ -80,6 +81,9 @@ class TSVD(Model):
         rank = count_kept(norms, most[0], least)
         roots = singular[..., None, :rank].sqrt()
         return [u[..., :rank] * roots, v[..., :rank] * roots], [norms[:rank]]
+
+    def balance(self, blocks: Blocks) -> Blocks:
+        return self.truncate(blocks, self.limits(), 0)[0]
 
     def export(self, blocks: Blocks) -> tuple[Any, Any]:
         u, singular, v = svd_of_product(*blocks)

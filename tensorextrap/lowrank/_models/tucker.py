@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .base import Blocks, Ranks, row_products, rows
 from .linalg import mode_product, solve_kronecker, solve_ridge, unfold
-from .tree import Edge, Tree, split
+from .tree import Edge, Tree
 
 
 class Tucker(Tree):
@@ -26,8 +26,9 @@ class Tucker(Tree):
         return [*zip(self.shape, ranks, strict=True), ranks]
 
     def orthogonalise(self, blocks: Blocks) -> None:
-        for edge in self.edges():
-            split(blocks, edge, 0)
+        for mode in range(len(self.shape)):
+            blocks[mode], triangle = torch.linalg.qr(blocks[mode])
+            blocks[-1] = mode_product(blocks[-1], triangle, mode)
 
     def from_terms(self, terms: Blocks) -> Blocks:
         count = terms[0].shape[1]
@@ -58,9 +59,8 @@ class Tucker(Tree):
         return [*factors, solve_kronecker(grams, data, ridge)]
 
     def export(self, blocks: Blocks) -> tuple[Any, Any]:
-        *factors, core = blocks
-        bases, triangles = zip(*map(torch.linalg.qr, factors), strict=True)
-        return TuckerTensor, [_multiply(core, list(triangles), range(core.ndim)), list(bases)]
+        self.orthogonalise(blocks := list(blocks))
+        return TuckerTensor, [blocks[-1], blocks[:-1]]
 
 
 def _by_compression(factors: Blocks) -> list[int]:
