@@ -56,6 +56,8 @@ def choose(arrays: Mapping[str, Any], source: Source, usual: str | None = None) 
         names = names or [name for name in arrays if name.endswith(f".{source.key}")]
     if len(names) == 1:
         return names[0]
+    if not arrays:
+        raise ValueError(f"{source} holds no array of numbers")
     absent = "" if source.key is None else f", not {source.key!r}"
     advice = f"choose one with {source.key_flag}" if source.key_flag else "save one of them alone"
     raise ValueError(f"{source} holds {list(arrays)}{absent}; {advice}")

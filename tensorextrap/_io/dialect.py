@@ -1,28 +1,42 @@
-"""The separator, titles, header and footer of delimited text, judged from its first rows."""
+"""Where the table in delimited text is and how it is separated, judged from its first rows."""
 
+import csv
 import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
+from .header import FirstRows, Rows, column_key, trimmed
 from .numbers import is_number, is_word, read_number
 from .source import Source, note
-from .table import Table
+from .table import Table, split_words
 
 SAMPLE = 60
 
-_MOST_LEADING_ROWS = 12
 _SEPARATORS = ("\t", ";", ",", "|", None)  # in order of preference
-_NUMERAL = re.compile(r"[-+−(]?\.?\d")  # a damaged number must not pass for a heading
-_TOTAL = re.compile(rb"\W*(?:grand )?(?:totals?|sum)(?![a-z])[^a-z]*", re.IGNORECASE)
+_TOTAL = re.compile(rb"\W*(?:grand )?(?:totals?|sum)\W+\d[^a-z]*", re.IGNORECASE)
 _THOUSANDS_OR_DECIMALS = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 
-Rows = list[list[str]]
 
-
-def column_key(title: str) -> str:
-    return re.sub(r"[\W_]", "", title.lower())
+def find_table(
+    text: str, source: Source, titles: Collection[str] = (), gaps: bool = False
+) -> Table:
+    """Find the table in `text`. A row with two of `titles` is a header."""
+    whole = Table.of(text, source)
+    lines = [line[:10_000] for line in _first_lines(whole)]
+    table = replace(whole, separator=max(_SEPARATORS, key=partial(_fitness, lines)))
+    table, notes = _find_rows(_without_margin(table), titles, gaps)
+    if source.decimal_comma and lone_decimal_comma(table):
+        table, notes = _find_rows(replace(whole, separator=";"), titles, gaps)
+    if table.separator == ";" and source.decimal_comma is None and b"," not in table.data:
+        dotted = [cell for row in sample(table) for cell in row if "." in cell and is_number(cell)]
+        if dotted and all(map(_THOUSANDS_OR_DECIMALS.fullmatch, dotted)):
+            notes.append(f"{dotted[0]} is read as a decimal; --decimal-comma reads thousands")
+    for message in notes:
+        note(f"{source}, {message}")
+    return replace(_without_footer(table), gaps=gaps)
 
 
 def sample(table: Table) -> Rows:
@@ -37,172 +51,65 @@ def numeric_columns(rows: Rows, width: int, or_empty: bool = False) -> list[int]
     return [c for c, (numbers, words) in enumerate(counts) if numbers >= max(words, not or_empty)]
 
 
-def labels_match(top: Collection[str], rows: Rows) -> bool:
-    """Whether the first cells of the rows are the labels along the top."""
-    side = {cells[0] for cells in rows}
-    return 2 <= min(len(top), SAMPLE // 2) <= len(side) == len(rows) and side <= set(top)
-
-
 def lone_decimal_comma(table: Table) -> str | None:
     """A line such as 1,5 that was split in two, if every line could be one number instead."""
-    lines = list(islice(filter(None, map(str.strip, table.lines())), SAMPLE))
+    lines = [line.strip() for line in _first_lines(table)]
     if table.width == 1 or table.header[1:] or None in (read_number(t, ",") for t in lines):
         return None
     return next((line for line in lines if "," in line), None)
 
 
-def find_table(
-    text: str, source: Source, titles: Collection[str] = (), gaps: bool = False
-) -> Table:
-    """Find the table in `text`. A row with two of `titles` is a header wherever it stands."""
-    whole = Table(source, f"{text}\n".encode())
-    table = max((replace(whole, separator=separator) for separator in _SEPARATORS), key=_fitness)
-    found = _find_rows(table, titles, gaps, notes := list[str]())
-    if source.decimal_comma and lone_decimal_comma(found):
-        found = _find_rows(replace(whole, separator=";"), titles, gaps, notes := [])
-    for message in notes:
-        note(f"{source}, {message}")
-    found = _without_footer(found)
-    if found.separator == ";" and source.decimal_comma is None and b"," not in found.data:
-        dotted = [cell for row in sample(found) for cell in row if "." in cell and is_number(cell)]
-        if dotted and all(map(_THOUSANDS_OR_DECIMALS.fullmatch, dotted)):
-            note(f"{source}: {dotted[0]} is read as a decimal; --decimal-comma reads thousands")
-    return replace(found, gaps=gaps)
+def _first_lines(table: Table) -> list[str]:
+    return list(islice(filter(re.compile(r'[^\s,;|"]').search, table.lines()), SAMPLE))
 
 
-def _fitness(table: Table) -> tuple[bool, int]:
+def _fitness(lines: list[str], separator: str | None) -> tuple[bool, int]:
     """Whether a separator splits most rows, then how many it splits into numbers alone."""
-    rows = [cells[:SAMPLE] for cells in sample(table)]
-    split = [cells for cells in rows if len(cells) > 1]
+    reader = partial(csv.reader, delimiter=separator or " ", skipinitialspace=True)
+    rows = (next(reader([line])) if separator else split_words(line) for line in lines)
+    split = [list(map(str.strip, cells[:SAMPLE])) for cells in rows if len(cells) > 1]
     # Between commas, 5 200 is far more often two cells than a grouped number.
-    unsplit = [cells for cells in split if table.separator != "," or " " not in "".join(cells)]
-    return 2 * len(split) >= len(rows), sum(not any(map(is_word, cells)) for cells in unsplit)
+    whole = [cells for cells in split if separator != "," or " " not in "".join(cells)]
+    return 2 * len(split) >= len(lines), sum(not any(map(is_word, cells)) for cells in whole)
 
 
-def _find_rows(table: Table, titles: Collection[str], gaps: bool, notes: list[str]) -> Table:
-    numbered = list(islice(table.rows(), SAMPLE))
-    if not numbered:
+def _find_rows(table: Table, titles: Collection[str], gaps: bool) -> tuple[Table, list[str]]:
+    """The table with its width and header, and notes on the rows that were set aside."""
+    if not (rows := sample(table)):
         raise ValueError(f"{table.source} holds no data")
-    starts = [
-        next(i for i, c in enumerate(row) if c) for _, row in numbered if sum(map(bool, row)) > 1
-    ]
-    if table.separator and (margin := min(starts, default=0)):  # empty columns at a sheet's edge
-        empty = rb'(?m)^(?: *(?:"")?%s){%d}' % (re.escape(table.separator).encode(), margin)
-        table = replace(table, data=re.sub(empty, b"", table.data))
-        numbered = list(islice(table.rows(), SAMPLE))
-    lines, rows = [line for line, _ in numbered], [cells for _, cells in numbered]
+    lines = [line for line, _ in islice(table.rows(), SAMPLE)]
     voters = [cells for cells in rows if any(map(is_number, cells))]
     voters = voters if 2 * len(voters) >= len(rows) else rows
     width = Counter(map(len, voters)).most_common(1)[0][0]
     voters = [cells + [""] * (width - len(cells)) for cells in voters]
     while not gaps and width > 1 and not any(cells[width - 1] for cells in voters):
         width -= 1
-    shape = _Shape(rows, width, numeric_columns(voters, width), titles, table.separator is None)
-
-    heads, first = shape.find_start(lines, table.source.header)
-    # Of several rows of headings, the others name groups of columns or give units.
-    head = max(heads, key=lambda i: (shape.is_titled(i), len(set(rows[i]) - {""})), default=None)
-    for index in range(first):
-        if index != head:
-            role = "a title" if head is None or index < head else "a row of units"
-            notes.append(f"line {lines[index]} is skipped as {role}")
+    top = FirstRows(rows, lines, width, numeric_columns(voters, width), titles, not table.separator)
+    head, first = top.find_start(table.source.header)
+    notes = [
+        f"line {lines[i]} is skipped as {'a title' if head is None or i < head else 'units'}"
+        for i in range(first)
+        if i != head
+    ]
     table = table.after(lines[first] - 1 if first < len(lines) else lines[-1])
     if head is None:
-        return replace(table, width=width)
-    header = _trimmed(rows[head])
-    if shape.lacks_corner(head) or (len(header) == width - 1 and table.data.startswith(b'"1"')):
-        header = ["", *header]  # R leaves out the cell above the names of the rows
-    return replace(table, width=max(width, len(header)), header=tuple(header))
+        return replace(table, width=width), notes
+    header = trimmed(rows[head])
+    if top.lacks_corner(head) or (len(header) == width - 1 and table.data.startswith(b'"1"')):
+        header = ["", *header]  # R numbers the rows in quotes
+    elif header[0] and table.source.header is None and all(map(is_number, header[1:] or "a")):
+        notes.append(f"line {lines[head]} is read as a header")
+    return replace(table, width=max(width, len(header)), header=tuple(header)), notes
 
 
-class _Shape:
-    """What each of the first rows is, given which columns hold numbers."""
-
-    def __init__(
-        self, rows: Rows, width: int, numeric: list[int], titles: Collection[str], spaced: bool
-    ) -> None:
-        self.rows, self.width, self.numeric = rows, width, numeric
-        self.titles, self.spaced = titles, spaced
-
-    def find_start(self, lines: list[int], header: bool | None) -> tuple[list[int], int]:
-        """The rows that could be the header, and the first row of data."""
-        if header is False:
-            return [], 0
-        heads: list[int] = []
-        for index in range(min(len(self.rows), _MOST_LEADING_ROWS)):
-            adjacent = bool(heads) and lines[heads[-1]] == lines[index] - 1
-            settled = any(map(self.is_titled, heads))
-            if (adjacent and self.is_units(index)) or (not settled and self.is_header(index)):
-                heads = [*heads, index] if adjacent else [index]
-            elif settled or self.is_data(index):
-                break
-        first = next((i for i in range(len(self.rows)) if not self.is_title(i)), 0)
-        heads = heads or [first] * bool(header)
-        return heads, heads[-1] + 1 if heads else first
-
-    def numbers(self, index: int) -> list[str]:
-        return [self.rows[index][c] if c < len(self.rows[index]) else "" for c in self.numeric]
-
-    def recurring(self, index: int) -> set[str]:
-        return set(self.rows[index]) & {c for cells in self.rows[index + 1 :] for c in cells if c}
-
-    def is_titled(self, index: int) -> bool:
-        return sum(column_key(cell) in self.titles for cell in self.rows[index]) >= 2
-
-    def is_data(self, index: int) -> bool:
-        cells, numbers = _trimmed(self.rows[index]), self.numbers(index)
-        if not numbers:
-            return len(cells) == self.width and cells[0] in self.recurring(index)
-        return all(map(is_number, numbers)) and (len(numbers) > 1 or len(cells) <= self.width)
-
-    def is_title(self, index: int) -> bool:
-        cells = self.rows[index]
-        if not any(map(is_word, cells)) or self.is_data(index):
-            return False
-        has_numerals = any(map(_NUMERAL.match, self.numbers(index)))
-        return len(cells if has_numerals else _trimmed(cells)) != self.width
-
-    def is_header(self, index: int) -> bool:
-        (corner, *top), numbers = _trimmed(self.rows[index]), self.numbers(index)
-        if self.is_titled(index) or self.lacks_corner(index):
-            return True
-        if len(top) >= self.width and self.spaced:
-            return False
-        below = self.rows[index + 1 :]
-        if self.numeric and not is_number(corner) and labels_match(top, below):
-            return True
-        if top and not corner and all(top) and below:  # above a column of row labels
-            counted = top == list(map(str, range(len(top))))  # as pandas numbers its columns
-            return (
-                counted
-                or all(map(is_word, top))
-                or (self.numeric[:1] == [1] and is_word(below[-1][0]))
-            )
-        return (
-            bool(numbers)
-            and all(map(is_word, numbers))
-            and (len(numbers) > 1 or not _NUMERAL.match(numbers[0]))
-        )
-
-    def lacks_corner(self, index: int) -> bool:
-        top, below = _trimmed(self.rows[index]), self.rows[index + 1 :]
-        if len(self.rows[index]) != self.width - 1 or not all(top):
-            return False
-        named_rows = self.numeric == list(range(1, self.width)) and all(map(is_word, top))
-        return (named_rows and len(top) > 1) or labels_match(top, below)
-
-    def is_units(self, index: int) -> bool:
-        cells = [cell for cell in self.numbers(index) or self.rows[index] if cell]
-        if not self.numeric:
-            return all(cell[0] + cell[-1] in ("()", "[]") for cell in cells) and not self.recurring(
-                index
-            )
-        numeral = any(_NUMERAL.match(word) for cell in cells for word in cell.split())
-        return any(map(is_word, cells)) and not numeral and not self.recurring(index)
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: max(index for index, cell in enumerate(cells) if cell) + 1]
+def _without_margin(table: Table) -> Table:
+    """The table less the empty columns to its left on a sheet."""
+    filled = ([index for index, cell in enumerate(row) if cell] for row in sample(table))
+    margin = min((columns[0] for columns in filled if len(columns) > 1), default=0)
+    if not margin or not table.separator:
+        return table
+    empty = rb'(?m)^(?: *(?:"")?%s){%d}' % (re.escape(table.separator).encode(), margin)
+    return replace(table, data=re.sub(empty, b"", table.data))
 
 
 def _without_footer(table: Table) -> Table:
@@ -210,8 +117,8 @@ def _without_footer(table: Table) -> Table:
     tail = table.data[-(1 << 20) :]
     end = len(table.data) - len(tail) + len(tail.rstrip(b' \t\n,;|"'))
     start = table.data.rfind(b"\n", 0, end) + 1
-    labels = [column_key(cell) for cell in table.header]
-    if start and _TOTAL.fullmatch(table.data, start, end) and not {"total", "sum"} & {*labels}:
+    is_label = {"total", "sum"} & {*map(column_key, table.header)} and not table.header[0]
+    if start and _TOTAL.fullmatch(table.data, start, end) and not is_label:
         line = table.start + table.data.count(b"\n", 0, start)
         note(f"{table.source}, line {line} is skipped as a row of totals")
         return replace(table, data=table.data[:start])

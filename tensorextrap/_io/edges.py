@@ -1,12 +1,13 @@
 """Edge lists: a source, a target and perhaps a weight on each line."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from unicodedata import normalize
 
 import numpy as np
 
-from .dialect import column_key, find_table, numeric_columns, sample
+from .dialect import find_table, numeric_columns, sample
+from .header import column_key
 from .numbers import is_word
 from .source import Source, note
 from .table import Table
@@ -50,13 +51,13 @@ def parse_edges(table: Table, weighted: bool, names: bool) -> Edges:
     """The edges, with their labels in ascending order. With `names`, ids and words may mix."""
     source, target, weight = _choose_columns(table, weighted)
     kinds = {source: int, target: int} | ({} if weight is None else {weight: float})
-    columns: np.ndarray | list[np.ndarray] | None = table.whole_numbers()
+    columns: Any = table.whole_numbers()
     if columns is not None:
-        columns = [columns[column] for column in kinds]
+        columns = columns if list(kinds) == list(range(table.width)) else columns[list(kinds)]
     elif not _LEADING_ZERO.search(table.data):
         columns = table.clean_numbers(kinds)
     if columns is not None:
-        labels, ends = number_nodes(np.stack(columns[:2]))
+        labels, ends = number_nodes(np.asarray(columns[:2]))
         weights = None if weight is None else columns[2]
     else:
         labels, ends = _number_cells(table, [table.cells[source], table.cells[target]], names)
@@ -156,6 +157,7 @@ def _check_names(table: Table, labels: list[str]) -> None:
         )
     seen: dict[str, str] = {}
     for label in labels:
-        if (other := seen.setdefault(normalize("NFKC", label).casefold(), label)) != label:
+        plain = normalize("NFKC", label).casefold().rstrip(".")
+        if (other := seen.setdefault(plain, label)) != label:
             note(f"{table.source}: {other!r:.60} and {label!r:.60} are read as different nodes")
             return

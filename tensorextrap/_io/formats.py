@@ -60,7 +60,7 @@ def read_content(source: Source) -> Array | str:
             kind = "an OpenDocument file; save it as .xlsx"
     if kind == "a NumPy array":
         return read_numpy(data, source)
-    if kind == "a MATLAB file" or (not kind and source.has_suffix(".mat") and data[2:4] == b"\0\0"):
+    if kind == "a MATLAB file" or (not kind and source.has_suffix(".mat") and b"\0\0" in data[:4]):
         return read_matlab(data, source)  # version 4 has no signature
     if kind:
         raise ValueError(f"{source} cannot be read here: it is {kind}")

@@ -75,6 +75,7 @@ def _is_adjacency(table: Table) -> bool:
         return False
     if taken and size <= 4 and side != {*table.header[1:]}:
         numbers = np.array([[read_number(cell, ".") for cell in row] for row in cells], complex)
+        numbers = np.nan_to_num(numbers)
         like_links = size > 2 and (not numbers.diagonal().any() or np.isin(numbers, (0, 1)).all())
         taken = bool(like_links or (numbers[:, :2] != numbers[:, :2].real.round()).any())
     reading, other = ("an adjacency matrix", "--edges") if taken else ("an edge list", "--matrix")
@@ -84,13 +85,14 @@ def _is_adjacency(table: Table) -> bool:
 
 def _table_entries(table: Table) -> Edges:
     """With labels on both sides, rows are matched to columns by label, and may be left out."""
-    labelled = 0 not in value_columns(table)
-    table = replace(table, ragged=True, gaps=labelled and bool(table.header))
+    table = replace(table, ragged=True, gaps=bool(table.header) and 0 not in value_columns(table))
     values, _, top = parse_matrix(table)
     if np.isnan(values).any():
         note(f"{table.source}: an empty cell is read as no link")
     values = np.nan_to_num(values)
-    side = table.cells[0] if labelled else None
+    others = sorted({*range(table.width)} - {*value_columns(table)})
+    labelling = [c for c in others if c == 0 or {*table.cells[c]} & {*(top or ())}]
+    side = table.cells[labelling[-1]] if labelling else None
     if top is None or side is None or (len(side) == len(top) and not {*side} & {*top}):
         return _array_edges(Array(values, 0, top or side), True, table.source)
     labels = np.array(list(dict.fromkeys(top + side)), dtype=object)

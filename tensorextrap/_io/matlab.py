@@ -19,7 +19,7 @@ _COMPRESSED = 15  # the type of a data element
 
 def read_matlab(data: bytes, source: Source) -> Array:
     with source.parsing("a MATLAB file"):
-        if data.startswith(b"MATLAB 7.3"):
+        if data[512:516] == b"\x89HDF":
             with require("h5py", "formats").File(io.BytesIO(data)) as file:
                 found = dict(_variables(file))
                 array = _from_hdf5(found[choose(found, source, _SUITESPARSE)], source)

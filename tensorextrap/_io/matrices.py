@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from .arrays import Array
-from .dialect import find_table, labels_match, lone_decimal_comma, numeric_columns, sample
+from .dialect import find_table, lone_decimal_comma, numeric_columns, sample
 from .formats import read_content
+from .header import labels_match
 from .source import Source, note
 from .table import Table
 

@@ -27,7 +27,7 @@ def read_gml(text: str, source: Source) -> Array:
 def read_pajek(text: str, source: Source) -> Array:
     """networkx gets one section at a time: given several, it takes edges for arcs."""
     networkx = require("networkx", "formats")
-    graph, numbered = networkx.MultiDiGraph(), []
+    graph = networkx.MultiDiGraph()
     with source.parsing("a Pajek network"):
         for section in re.split(r"(?m)^\*", re.sub(r"(?m)^[ \t]*(%.*)?\n", "", text))[1:]:
             title, *lines = section.strip().split("\n")
@@ -35,15 +35,13 @@ def read_pajek(text: str, source: Source) -> Array:
             if kind == "vertices":
                 check_length(count := int(sizes[0]), len(text) // 4, source)
                 graph.add_nodes_from(map(str, range(1, count + 1)))
-                numbered = [f"*vertices {count}", *(f"{node} {node}" for node in graph)]
                 for node, label in re.findall(r'(?m)^[ \t]*(\d+)[ \t]+(".*?"|\S+)', section):
                     graph.nodes[node]["label"] = label.strip('"')
             elif kind.removesuffix("list") in ("arcs", "edges", "matrix"):
                 links = [" ".join(link) for link in _pajek_links(kind, lines)]
-                part = networkx.parse_pajek(
-                    [*numbered, "*edges" if "edges" in kind else "*arcs", *links]
-                )
-                if len(part) != len(graph):
+                title = "*edges" if kind.startswith("edges") else "*arcs"
+                part = networkx.parse_pajek(["*vertices 0", title, *links])
+                if not all(node in graph for node in part):
                     raise ValueError("a link leads to a vertex that does not exist")
                 graph.add_edges_from(part.to_directed().edges(data=True))
         return _adjacency(graph)

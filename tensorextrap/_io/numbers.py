@@ -2,7 +2,9 @@
 
 import re
 
-_SPELLINGS = str.maketrans("−dD", "-ee")  # a typeset minus, and Fortran's exponent
+_SPELLINGS = str.maketrans(
+    "−－．dD", "--.ee"
+)  # typeset and full-width signs, and Fortran's exponent
 _GROUPED = re.compile(  # in threes, or as in India
     r"[-+]?(?:[1-9]\d{0,2}([,.'’ \xa0\u2009\u202f])\d{3}(?:\1\d{3})*|[1-9]\d?(?:,\d\d)+,\d{3})"
     r"(?![\deE])"

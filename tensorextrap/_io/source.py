@@ -49,9 +49,9 @@ class Source:
         if str(self.path) == "-":
             data = self._drain(sys.stdin.buffer)
         else:
-            self.check_size(Path(self.path).stat().st_size)
+            self.check_size(size := Path(self.path).stat().st_size)
             with open(self.path, "rb") as stream:
-                data = self._drain(stream)
+                data = stream.read(size) if size else self._drain(stream)  # a pipe has no size
         for magic, decompress in _COMPRESSED.items():
             if data.startswith(magic):
                 with self.parsing("a compressed file"), decompress(io.BytesIO(data)) as stream:

@@ -37,7 +37,7 @@ def read_matrix_market(text: str, source: Source) -> Array:
             raise ValueError(f"{source}, line 1: expected {' or '.join(choices)} in the banner")
     axes, sparse = 1 if kind == "vector" else 2, layout == "coordinate"
     kinds: list[type] = [int] * axes * sparse + [float] * (_PARTS[field] or not sparse)
-    table = Table(source, f"{text}\n".encode(), len(kinds))
+    table = Table.of(text, source, len(kinds))
     line, cells = next(table.rows(), (1, []))
     where = f"{source}, line {line}"
     if len(cells) != axes + sparse or not all(re.fullmatch(r"\d{1,30}", cell) for cell in cells):

@@ -4,9 +4,10 @@ import csv
 import io
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from .source import Source
 
 _COMMENT_LINE = re.compile(r"\s*(?:%|```|#(?!N/A|NAME\?|DIV/0!|VALUE!|REF!|NUM!))")
 _COMMENT = re.compile(r"(?:^|\s)(?:[#%]+(?:\s|$)|//\s).*")
+_PLAIN = bytes(range(32, 256)).translate(None, b'"#%`')
+_END = "\0"
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)', re.ASCII)
 
 
@@ -32,6 +35,10 @@ class Table:
     uneven: bool = False  # a column may end early
     gaps: bool = False  # a number may be missing, and is then NaN
 
+    @classmethod
+    def of(cls, text: str, source: Source, width: int = 0) -> "Table":
+        return cls(source, (text if text.endswith("\n") else f"{text}\n").encode(), width)
+
     def after(self, line: int) -> "Table":
         skipped = sum(map(len, islice(io.BytesIO(self.data), line + 1 - self.start)))
         return replace(self, data=self.data[skipped:], start=line + 1)
@@ -48,29 +55,44 @@ class Table:
         """The line number and the cells of every row."""
         number = self.start
         if self.separator is None:
-            yield from (row for row in enumerate(map(_words, self.lines()), number) if any(row[1]))
+            yield from (
+                row for row in enumerate(map(split_words, self.lines()), number) if any(row[1])
+            )
             return
-        reader = csv.reader(self.lines(), delimiter=self.separator, skipinitialspace=True)
-        try:
+        lines = chain(self.lines(), [_END])  # a quote that is never closed takes this in too
+        reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
+        with suppress(csv.Error):
             for cells in reader:
-                if cells and cells[-1].endswith("\n") and "\n" in cells[-1][:-1]:
-                    raise csv.Error  # the cell has taken in the rest of the file
+                if cells == [_END]:
+                    return
+                if cells and cells[-1].endswith(_END):
+                    break
                 cells = list(map(str.strip, cells))
                 if any(cells) or (self.gaps and len(cells) > 1):
                     yield number, cells
                 number = self.start + reader.line_num
-        except csv.Error:
-            yield number, ['"']  # `cells` refuses this, and a trial of separators can go on
+        raise ValueError(f"{self.source}, line {number}: a quote is not closed")
 
     @cached_property
     def cells(self) -> list[list[str]]:
         """Each column as text."""
-        flat: list[str] = []
+        flat = self._plain_cells() or list(chain.from_iterable(self._fitted_rows()))
+        return [flat[column :: self.width] for column in range(self.width)]
+
+    def _plain_cells(self) -> list[str] | None:
+        """All at once, if there is no quote, comment, padding, empty cell or second header."""
+        separator = self.separator or " "
+        if not self._is_regular(self.data, _PLAIN) or b"// " in self.data:
+            return None
+        flat = self.data[:-1].decode().replace("\n", separator).split(separator)
+        repeated = self.header and self.header[-1] in flat[self.width - 1 :: self.width]
+        return flat if not repeated and all(flat) and flat == list(map(str.strip, flat)) else None
+
+    def _fitted_rows(self) -> Iterator[list[str]]:
         width, header = self.width, list(self.header)
         for number, cells in self.rows():
-            if cells == ['"'] or cells == header:
-                problem = "the header is repeated" if cells == header else "a quote is not closed"
-                raise ValueError(f"{self.source}, line {number}: {problem}")
+            if cells == header:
+                raise ValueError(f"{self.source}, line {number}: the header appears a second time")
             if len(cells) != width:
                 if not self._fits(cells):
                     raise ValueError(
@@ -78,8 +100,8 @@ class Table:
                         f"found {len(cells)}: {' '.join(cells)!r:.60}"
                     )
                 cells = cells[:width] + [""] * (width - len(cells))
-            flat += cells
-        return [flat[column::width] for column in range(width)]
+                self.source.check_size(number * width)
+            yield cells
 
     def _fits(self, cells: list[str]) -> bool:
         if len(cells) < self.width:
@@ -87,19 +109,27 @@ class Table:
         remark = self.ragged and any(map(is_word, cells[self.width - 1 : self.width + 1]))
         return remark or not any(cells[self.width :])
 
-    def whole_numbers(self) -> np.ndarray | None:
-        """The quickest reading, for a file of nothing but plain digits and single separators."""
+    def _is_regular(self, data: bytes, content: bytes) -> bool:
+        """Whether each line is `width` runs of the bytes in `content`, between separators."""
         separator = (self.separator or " ").encode()
-        line, marks = separator * (self.width - 1) + b"\n", self.data.translate(None, b"0123456789")
-        if marks != line * (len(marks) // len(line)) or len(marks) == len(self.data):
-            return None
-        spaced = self.data if separator.isspace() else self.data.replace(separator, b" ")
-        numbers = np.fromstring(spaced, np.int64, sep=" ")
-        # Counting the digits reveals a leading zero or an overflow.
-        longest = len(str(numbers.max()))
-        digits = len(numbers) + sum(np.count_nonzero(numbers >= 10**k) for k in range(1, longest))
-        exact = len(numbers) == len(marks) == len(self.data) - digits and longest < 19
-        return numbers.reshape(-1, self.width).T if exact else None
+        marks = data.translate(None, content.replace(separator, b""))
+        return marks == (separator * (self.width - 1) + b"\n") * (len(marks) // self.width)
+
+    def whole_numbers(self) -> np.ndarray | None:
+        """The columns, most quickly, if the table holds nothing but digits and separators."""
+        stream, parts = io.BytesIO(self.data), []
+        separator = (self.separator or " ").replace("\t", " ").encode()  # NumPy skips a tab itself
+        while chunk := stream.read(1 << 18) + stream.readline():  # it stays in the cache
+            if not self._is_regular(chunk, b"0123456789"):
+                return None
+            numbers = np.fromstring(chunk.replace(separator, b" "), np.uint64, sep=" ")
+            # Counting the digits reveals an empty cell, a leading zero or an overflow.
+            powers = [10**k for k in range(1, len(str(numbers.max(initial=0))))]
+            length = 2 * len(numbers) + sum(np.count_nonzero(numbers >= power) for power in powers)
+            if length != len(chunk) or len(powers) > 17 or len(numbers) % self.width:
+                return None
+            parts.append(numbers.view(np.int64).reshape(-1, self.width).T)
+        return np.concatenate(parts, 1, np.empty((self.width, sum(len(p.T) for p in parts)), "i8"))
 
     def clean_numbers(self, kinds: Mapping[int, type]) -> list[np.ndarray] | None:
         """As `numbers`, several times faster, or None if a line needs a closer look."""
@@ -181,7 +211,7 @@ class Table:
         return ValueError(f"{self.source}, line {number}: {problem}")
 
 
-def _words(line: str) -> list[str]:
+def split_words(line: str) -> list[str]:
     if '"' not in line and line.isascii():
         return line.split()
     return [bare or quoted.replace('""', '"') for quoted, bare in _WORD.findall(line)]

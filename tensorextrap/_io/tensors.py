@@ -48,7 +48,7 @@ def read_transitions(source: Source) -> Array:
     if isinstance(content, str) and (table := find_table(content, source)).width > 3:
         content = parse_tns(table, cubical=True)
         table.require(content.values.data >= 0, content.values.data, "a finite value of 0 or more")
-    if isinstance(content, str) or content.values.ndim < 3:
+    if isinstance(content, str) or content.values.ndim < 3 or not content.values.size:
         raise ValueError(
             f"{source} is not a tensor of order 3 or more (three indices and a value on each "
             "line); for a graph, pass --motif paths or --motif triangles"

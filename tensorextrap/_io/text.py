@@ -20,6 +20,10 @@ _PADDING = {
     (1, 2, 3): "utf-32-le",
     (0, 1, 2): "utf-32-be",
 }
+# For the bytes that are not UTF-8. Unassigned ones stay distinct, so that two names never merge.
+_WINDOWS_1252 = {
+    0xDC00 + b: bytes([b]).decode("cp1252", "backslashreplace") for b in range(128, 256)
+}
 _CONTROL = re.compile(r"[\0-\x08\x0e-\x19]")
 # Marks inside joined files, zero-width spaces and the DOS end-of-file byte.
 _INVISIBLE = "\ufeff\u200b\x1a"
@@ -45,12 +49,12 @@ def decode(data: bytes, source: Source) -> str:
         if stated:
             raise ValueError(f"{source} is not valid {stated} at byte {error.start}") from None
         foreign_line = data.count(b"\n", 0, error.start) + 1
-        text = data.decode("cp1252", "backslashreplace")  # so that two names never merge
+        text = data.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
     if control := _CONTROL.search(text, 0, len(text) if "\0" in text else 4096):
         line = text.count("\n", 0, control.start()) + 1
         raise ValueError(f"{source} is binary data, not text: line {line} holds {control[0]!r}")
     if foreign_line:
-        note(f"{source}, line {foreign_line} is not UTF-8; it is read as --encoding cp1252")
+        note(f"{source}, line {foreign_line} is read as Windows-1252, not UTF-8; see --encoding")
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     for character in _INVISIBLE:

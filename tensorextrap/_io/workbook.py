@@ -16,16 +16,20 @@ def read_sheet(data: bytes, source: Source) -> str:
         sheets = _sheets(data, data_only=True)
         filled = {name: sheet for name, sheet in sheets.items() if any(map(any, sheet.values))}
         name = choose(filled or sheets, source)
-        # A formula that no spreadsheet has evaluated has no value, and must not pass for a gap.
-        rows = [
-            [
-                cell.value if (cell.value, cell.data_type) != (None, "n") else raw
-                for cell, raw in row
-            ]
-            for row in map(zip, sheets[name].rows, _sheets(data, data_only=False)[name].values)
-        ]
-    width, text = max(map(len, rows), default=0) + 1, io.StringIO()
-    source.check_size(width * len(rows))
+        rows, width = [], 0
+        formulas = _sheets(data, data_only=False)[name].values
+        for cells, typed in zip(sheets[name].rows, formulas, strict=True):
+            # A formula that no spreadsheet has evaluated has no value, and must not pass for a gap.
+            pairs = zip(cells, typed, strict=True)
+            rows.append(
+                [
+                    raw if cell.data_type == "n" and cell.value is None else cell.value
+                    for cell, raw in pairs
+                ]
+            )
+            width = max(width, len(cells) + 1)  # a last tab leaves no doubt of the separator
+            source.check_size(8 * width * len(rows))
+    text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     writer.writerows(row + [None] * (width - len(row)) for row in rows)
     return text.getvalue()

@@ -79,6 +79,8 @@ def test_numbered_edges_are_not_taken_for_a_labelled_matrix(file):
         "a;b;1 200,5\nb;a;2,5\n",
         "a\tb\t1\u202f200,5\nb\ta\t5/2\n",
         "a b 1'200.5\nb a 2.5\n",
+        "source,target,weight\n,,-\na,b,１２００．５\nb,a,2.5\n",
+        "b,a,\n1200.5,0,a\n0,2.5,b\n",
         "source,target,weight\n,,kg\na,b,1200.5\nb,a,2.5\n",
         "source,target,weight\nname,name,m3/s\na,b,1200.5\nb,a,2.5\n",
         "Link,,Flow\nsource,target,weight\na,b,1200.5\nb,a,2.5\nTotal,,1203\n",
@@ -156,6 +158,11 @@ def test_a_doubtful_decimal_mark_gets_a_note(file, caplog, text):
 def test_damage_is_not_taken_for_a_dialect(file, text, message):
     with pytest.raises(ValueError, match=message):
         edges_of(file(text))
+
+
+def test_a_damaged_first_row_is_not_taken_for_labels(file):
+    with pytest.raises(ValueError, match="line 2: expected a number"):
+        read_matrix(file("x,y,z\nn/a,1,0\n1,5,2\n0,1,3\n"))
 
 
 def test_columns_by_heading_or_number(file):

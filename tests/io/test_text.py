@@ -54,6 +54,7 @@ def test_a_legacy_code_page_is_never_assumed_silently(saved, caplog):
     assert not caplog.text
     assert read_text(saved("1\ngröße\n".encode("cp1252"))) == "1\ngröße\n"
     assert "line 2" in caplog.text
+    assert read_text(saved("ö ".encode() + "ö".encode("cp1252"))) == "ö ö"
 
 
 @pytest.mark.parametrize(
