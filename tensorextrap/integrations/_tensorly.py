@@ -111,12 +111,14 @@ def parafac(
         als = ALS(sweep, start, l2_reg * (root / unit) ** 2)
         settled = als.run(method, n_iter_max + 1, stalled)  # the next call measures a sweep
         errors = [math.sqrt(misfit) / norm for misfit in als.misfits]
-        growth = 0.0 if observed is None else _rms(model.expand(als.blocks)[~observed])
+        growth = 0.0
+        if observed is not None:
+            growth = _rms(model.expand(als.blocks)[~observed]) / (_rms(scaled[observed]) or 1.0)
 
-    if observed is not None and growth > _RUNAWAY * _rms(scaled[observed]):
+    if growth > _RUNAWAY:
         warn(
-            f"parafac makes the missing entries {growth / _rms(scaled[observed]):.2g} times as large "
-            "as the observed ones; set l2_reg, lower the rank, or use tx.lowrank.complete"
+            f"parafac makes the missing entries {growth:.2g} times as large as the observed ones; "
+            "set l2_reg, lower the rank, or use tx.lowrank.complete"
         )
     elif tol and not settled:
         warn(

@@ -129,7 +129,7 @@ class MaskedSweep(DenseSweep):
 
 
 class FilledSweep(DenseSweep):
-    """Fills the gaps from the fit and refits. That is cheap at high ranks, but takes more sweeps."""
+    """Fills the gaps from the fit and refits. At high ranks that is cheaper, though slower."""
 
     patience = 6
 

@@ -61,7 +61,7 @@ class Model(ABC):
 
     @abstractmethod
     def balance(self, blocks: Blocks) -> Blocks:
-        """The same tensor with its scale spread evenly over the blocks, which lowers the penalty."""
+        """The same tensor with its scale spread evenly over the blocks, for a low penalty."""
 
     @abstractmethod
     def export(self, blocks: Blocks) -> tuple[Any, Any]:
@@ -78,10 +78,8 @@ class Model(ABC):
 
     def at(self, blocks: Blocks, entries: Entries) -> Tensor:
         """The values in the places of `entries`, through the dense tensor if that is cheaper."""
-        if (
-            entries.size < 2 * len(entries) * self.work_per_entry(self.ranks(blocks))
-            and entries.fits_dense
-        ):
+        work = len(entries) * self.work_per_entry(self.ranks(blocks))
+        if entries.fits_dense and entries.size < 2 * work:
             return self.expand(blocks).take(entries.places)
         return self.predict(blocks, entries.indices)
 

@@ -58,6 +58,20 @@ class Tucker(Tree):
             grams[mode], data = factor.mH @ factor, mode_product(data, factor.mH, mode)
         return [*factors, solve_kronecker(grams, data, ridge)]
 
+    def shrink(self, data: Tensor, threshold: float, ranks: Ranks) -> Tensor:
+        """`data` with at most `ranks` directions along each mode, and none whose singular value
+        is below `threshold` times the largest."""
+        filters, info = [], torch.finfo(data.dtype)
+        for mode, rank in enumerate(ranks):
+            unfolded = unfold(data, mode)
+            energies, axes = torch.linalg.eigh(unfolded @ unfolded.mH)
+            cut = max(threshold**2, 4 * info.eps) * energies[-1]
+            if rank < len(energies):
+                cut = cut.maximum(energies[-rank - 1])
+            # Directions fade out at the cut. Dropping them abruptly would make the map jump.
+            filters.append(axes * (1 - cut / energies.clamp(min=info.tiny)).clamp(min=0) @ axes.mH)
+        return _multiply(data, filters, range(data.ndim))
+
     def export(self, blocks: Blocks) -> tuple[Any, Any]:
         self.orthogonalise(blocks := list(blocks))
         return TuckerTensor, [blocks[-1], blocks[:-1]]
