@@ -158,7 +158,11 @@ def _candidates(
             "number the slices in use consecutively"
         )
     if name == "auto" and rank is None and entries.fits_dense and len(shape) > 2:
-        return [kind(shape, real) for kind in MODELS.values()], None
+        cp, *others = (kind(shape, real) for kind in MODELS.values())
+        return [
+            cp,
+            *(m for m in others if m.parameters((1,) * len(m.limits())) < len(entries)),
+        ], None
     model = MODELS.get(name, CP)(shape, real)
     ranks = None if rank is None else read_ranks(rank, model)
     first = ranks or (1,) * len(model.limits())

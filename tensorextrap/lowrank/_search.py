@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -11,10 +11,11 @@ from torch import Tensor
 from .. import Method
 from ._als import descend
 from ._entries import Entries, squared_norm
+from ._messages import pass_messages
 from ._models import Blocks, Model
 from ._models.base import Ranks
-from ._starts import leading_terms, pass_messages
-from ._sweeps import OVERHEAD, best_sweep
+from ._starts import leading_terms
+from ._sweeps import OVERHEAD, CoordinateSweep, best_sweep
 
 _TRIAL_RTOL = 3e-3
 _TRIAL_SWEEPS = 60
@@ -22,8 +23,9 @@ _GAIN = 0.98  # a trial must leave at most this share of the mean squared error 
 _RIDGE_STEP = 3.0
 _NEGLIGIBLE = 1e-4  # a component's energy, as a share of that of the error
 _MESSAGE_STEPS = (60, 150, 300, 600)
-_MOST_MESSAGE_RANK = 14
-_GOOD_FIT = 1e-3
+_SMALL_RANK = 14
+_GOOD_FIT = 1e-3  # a mean squared error
+_NEARLY_EXACT = 1e-6
 _RESTART_NOISE = 0.02  # a heavy ridge would undo the start
 
 
@@ -46,31 +48,11 @@ class Trials:
     generator: torch.Generator
     ridge: float | None = None  # the caller's, below which no trial goes
     evals: int = 0
-    _messages: dict[int, Blocks] = field(default_factory=dict)
 
     @property
     def exact(self) -> float:
         """A mean squared error that is all rounding."""
         return torch.finfo(self.train.values.dtype).eps ** 1.5
-
-    def messages(self, steps: int) -> Blocks:
-        if steps not in self._messages:
-            self._messages[steps] = pass_messages(
-                self.train, self.message_rank, steps, self.generator
-            )
-        return self._messages[steps]
-
-    def affords(self, steps: int, error: float) -> bool:
-        """Whether so many steps of belief propagation are worth trying after a fit with `error`."""
-        train = self.train
-        needed = steps * train.share <= 8 or steps * len(train) <= 60_000
-        work = steps * len(train) * len(train.shape) * self.message_rank**2
-        return needed and work <= (5e9 if error > 0.5 else 5e8)
-
-    @property
-    def message_rank(self) -> int:
-        """A few more components than the entries are likely to determine, which helps a lot."""
-        return min(len(self.train) // (4 * sum(self.train.shape)) + 4, _MOST_MESSAGE_RANK)
 
 
 class Search:
@@ -84,6 +66,8 @@ class Search:
         self.best = Fit([], [], math.inf, 1.0, 0.0, 1.0)
         # The first trial is charged in advance, so that a dear format waits for its turn.
         self.cost = _TRIAL_SWEEPS * self._sweep_cost((1,) * len(model.limits()))
+        # With scarce entries, the error before belief propagation says little about a format.
+        self.is_untried = self._affords(_MESSAGE_STEPS[1])
 
     @property
     def is_exact(self) -> bool:
@@ -120,6 +104,8 @@ class Search:
             if not (yield from self._try(self._extended(count))):
                 break
             grew = True
+            if self.trials.exact < self.best.noise < _NEARLY_EXACT:
+                yield from self._prune()  # the ridge is now too weak to remove spare components
             if count > 4 and max(self._ranks) < top + count / 2:
                 break  # the ridge removed most of what was added
         return grew
@@ -133,7 +119,7 @@ class Search:
             self.best = self._fit(blocks, self._noise(blocks), 1.0)
             top = max(self._ranks)
             yield
-        if self.best.noise > _GOOD_FIT and goal <= _MOST_MESSAGE_RANK and self._can_fit(top + 2, 1):
+        if self.best.noise > _GOOD_FIT and goal <= _SMALL_RANK and self._can_fit(top + 2, 1):
             yield from self._try(self._extended(2))  # a spare component may replace a stuck one
 
     def _extended(self, count: int) -> Blocks:
@@ -146,23 +132,35 @@ class Search:
 
     def _restart(self) -> Iterator[None]:
         """Start afresh by belief propagation, for longer each time, while the fit looks stuck."""
-        model, trials = self.model, self.trials
+        model, train, ranks = self.model, self.trials.train, self._message_ranks()
         for steps in _MESSAGE_STEPS:
             before = self.best.error
-            if self.best.noise < _GOOD_FIT or not trials.affords(steps, before):
+            if self.best.noise < _GOOD_FIT or not self._affords(steps):
                 return
-            rank = trials.message_rank
-            while rank > 1 and not self._can_fit(rank, 0.7):
-                rank -= 1
-            blocks = model.from_terms(trials.messages(steps))
-            blocks = model.truncate(blocks, self._capped(rank), 0)[0]
+            blocks = pass_messages(model, train, ranks, steps, self.trials.generator)
+            self.cost += steps * CoordinateSweep(model, train).cost(ranks)
             fit = self._fit(blocks, _RESTART_NOISE, 1.0)
             self.best = min(self.best, fit, key=lambda fit: fit.error)
             yield
             if fit.error < _GAIN * before and self.target is None:
                 yield from self._grow()
+            self.is_untried &= steps < _MESSAGE_STEPS[1]
             if before < 0.5 and abs(fit.error - before) < 0.2 * before:
                 return  # two starts agree
+
+    def _message_ranks(self) -> Ranks:
+        """A few more components than the entries are likely to determine, which helps a lot."""
+        rank = min(len(self.trials.train) // (4 * sum(self.model.shape)) + 4, _SMALL_RANK)
+        while rank > 1 and not self._can_fit(rank, 1.2):
+            rank -= 1
+        return self._capped(rank)
+
+    def _affords(self, steps: int) -> bool:
+        """Whether entries are so scarce that so many steps may help, and cheap enough."""
+        train = self.trials.train
+        scarce = steps * train.share <= 8 or steps * len(train) <= 60_000
+        cost = steps * CoordinateSweep(self.model, train).cost(self._message_ranks())
+        return scarce and cost <= (3e10 if self.best.error > 0.5 else 3e9)
 
     def _capped(self, rank: int) -> Ranks:
         return tuple(min(rank, limit) for limit in self.model.limits())
@@ -186,7 +184,7 @@ class Search:
         """Cut the ranks at a gap in their spectra, and then one by one, while that is no worse."""
         size = self.trials.train.size
         yield from self._cut(_at_gap(self.best.spectra, math.sqrt(self.best.error * size)))
-        while 1 < max(self.model.ranks(self.best.blocks)) <= _MOST_MESSAGE_RANK:
+        while 1 < max(self.model.ranks(self.best.blocks)) <= _SMALL_RANK:
             if not (yield from self._cut(_without_weakest(self.best.spectra))):
                 return
 

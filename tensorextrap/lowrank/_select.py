@@ -90,7 +90,7 @@ def _race(searches: list[Search]) -> Search:
     walks = {search: search.explore() for search in searches}
 
     def handicap(search: Search) -> float:
-        if search.cost < _FREE:
+        if search.cost < _FREE or search.is_untried:
             return 0.0
         lag = search.best.error / (leader.best.error or 1e-300) if search.best.blocks else 2.0
         return search.cost * min(lag, 1e3) ** 2

@@ -12,6 +12,7 @@ from .._entries import Entries, squared_norm
 
 Blocks = list[Tensor]
 Ranks = tuple[int, ...]
+Indices = Tensor | Sequence[None]
 
 CHUNK = 2**19  # numbers in a temporary that stays in cache
 
@@ -67,7 +68,7 @@ class Model(ABC):
     def export(self, blocks: Blocks) -> tuple[Any, Any]:
         """The class that users get, and its argument, as nested lists of tensors."""
 
-    def design(self, blocks: Blocks, block: int, indices: Tensor) -> Tensor:
+    def design(self, blocks: Blocks, block: int, indices: Indices) -> Tensor:
         """For each entry, the coefficients of the row of `blocks[block]` that it depends on."""
         raise NotImplementedError
 
@@ -127,8 +128,9 @@ class Model(ABC):
         return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
-def rows(block: Tensor, index: Tensor) -> Tensor:
-    return block.contiguous().index_select(0, index)
+def rows(block: Tensor, index: Tensor | None) -> Tensor:
+    """The rows at `index`, or with None, a copy of all rows."""
+    return block.clone() if index is None else block.contiguous().index_select(0, index)
 
 
 def row_products(factors: Sequence[Tensor]) -> Tensor:

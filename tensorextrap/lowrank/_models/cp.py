@@ -9,7 +9,7 @@ import torch
 from tensorly.cp_tensor import CPTensor
 from torch import Tensor
 
-from .base import Blocks, Model, Ranks, row_products, rows
+from .base import Blocks, Indices, Model, Ranks, row_products, rows
 from .linalg import count_kept, solve_ridge, svd_of_product
 
 
@@ -50,7 +50,7 @@ class CP(Model):
         left, right = row_products(vectors[: self._cut]), row_products(vectors[self._cut :])
         return (left.T @ right).view(self.shape)
 
-    def design(self, blocks: Blocks, block: int, indices: Tensor) -> Tensor:
+    def design(self, blocks: Blocks, block: int, indices: Indices) -> Tensor:
         others = (mode for mode in range(len(blocks)) if mode != block)
         return reduce(Tensor.mul_, (rows(blocks[mode], indices[mode]) for mode in others))
 

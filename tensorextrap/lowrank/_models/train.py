@@ -8,7 +8,7 @@ import torch
 from tensorly.tt_tensor import TTTensor
 from torch import Tensor
 
-from .base import Blocks, Ranks, row_products, rows
+from .base import Blocks, Indices, Ranks, row_products, rows
 from .linalg import solve_kronecker
 from .tree import Edge, Tree, split
 
@@ -36,12 +36,13 @@ class TensorTrain(Tree):
     def expand(self, blocks: Blocks) -> Tensor:
         return reduce(_prepend, reversed(blocks), blocks[0].new_ones(1, 1)).view(self.shape)
 
-    def design(self, blocks: Blocks, block: int, indices: Tensor) -> Tensor:
-        left = right = blocks[0].new_ones(indices.shape[1], 1)
-        for mode in range(block):
-            left = (left.unsqueeze(2) * rows(blocks[mode], indices[mode])).sum(1)
-        for mode in range(len(blocks) - 1, block, -1):
-            right = (rows(blocks[mode], indices[mode]) * right.unsqueeze(1)).sum(2)
+    def design(self, blocks: Blocks, block: int, indices: Indices) -> Tensor:
+        cores = [rows(core, indices[k]) for k, core in enumerate(blocks) if k != block]
+        left = right = cores[0].new_ones(len(cores[0]), 1)
+        for core in cores[:block]:
+            left = (left.unsqueeze(2) * core).sum(1)
+        for core in reversed(cores[block:]):
+            right = (core * right.unsqueeze(1)).sum(2)
         return row_products([left, right])
 
     def refit(self, blocks: Blocks, data: Tensor, ridge: float) -> Blocks:

@@ -8,7 +8,7 @@ import torch
 from tensorly.tucker_tensor import TuckerTensor
 from torch import Tensor
 
-from .base import Blocks, Ranks, row_products, rows
+from .base import Blocks, Indices, Ranks, row_products, rows
 from .linalg import mode_product, solve_kronecker, solve_ridge, unfold
 from .tree import Edge, Tree
 
@@ -40,7 +40,7 @@ class Tucker(Tree):
         *factors, core = blocks
         return _multiply(core, factors, reversed(_by_compression(factors)))
 
-    def design(self, blocks: Blocks, block: int, indices: Tensor) -> Tensor:
+    def design(self, blocks: Blocks, block: int, indices: Indices) -> Tensor:
         *factors, core = blocks
         others = [rows(factors[mode], indices[mode]) for mode in range(core.ndim) if mode != block]
         products = row_products(others)
