@@ -23,7 +23,7 @@ from ._methods.sidi import LevinSidi
 from ._methods.topological import STEA1, STEA2, RecursiveBlockTEA, RecursiveTEA
 from ._outcome import ConvergenceError, ConvergenceWarning, Outcome
 from ._solution import Progress, Solution, Status
-from ._solve import Operator, fixed_point
+from ._solve import Operator, fixed_point, root
 
 if TYPE_CHECKING:
     from . import equations, graphs, imaging, integrations, lowrank, nn, operators, optim, series
@@ -83,6 +83,7 @@ __all__ = [
     "nn",
     "operators",
     "optim",
+    "root",
     "series",
 ]
 

@@ -1,29 +1,54 @@
 """`Accelerator`, for a loop that the user owns."""
 
+import sys
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from . import _checkpoint
 from ._checks import check_count
-from ._kernels import Stopping
-from ._methods import Method, resolve
+from ._error_vector import ErrorVector
+from ._kernels import Move, Stopping
+from ._methods import Method, Transformation, resolve
+from ._options import Options
 from ._solution import State
 from ._state import Layout
-from ._stepper import Stepper, check_memory
+from ._stepper import Stepper, plan
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
-_FORMAT = 1
-
 
 class Accelerator:
-    """Accelerates `x = f(x)` when written as `x = accelerator.step(x, f(x))`.
+    """Accelerates a loop of your own: write `x = accelerator.step(x, f(x))` for `x = f(x)`.
 
-    It has the safeguards of `fixed_point` but never stops, and it records no gradients.
+    It takes the steps of `fixed_point`, except that it never stops and never goes back after a
+    stall. It records no gradients.
+
+    Parameters
+    ----------
+    method : str or Method
+        A name such as "anderson", or an object such as `Anderson(depth=10)`.
+    batch_dims : int
+        How many leading axes index independent problems.
+    warmup : int
+        Plain steps before the first extrapolation.
+    group : ProcessGroup, optional
+        The ranks that each hold one shard of every sample.
+    scale : number or state, optional
+        The typical size of the entries, as for `fixed_point`.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import tensorextrap as tx
+    >>> x, accelerator = torch.zeros(2), tx.Accelerator()
+    >>> for _ in range(8):
+    ...     x = accelerator.step(x, x.cos())
+    >>> x
+    tensor([0.7391, 0.7391])
     """
 
     def __init__(
@@ -33,11 +58,13 @@ class Accelerator:
         *,
         warmup: int = 0,
         group: "ProcessGroup | None" = None,
+        scale: object = None,
     ) -> None:
         check_count("batch_dims", batch_dims, 0)
         check_count("warmup", warmup, 0)
         self.method, self.batch_dims = resolve(method), batch_dims
-        self._warmup, self._group = warmup, group
+        self._warmup, self._group, self._scale = warmup, group, scale
+        self._stepper: Stepper | None = None
         self.reset()
 
     def __repr__(self) -> str:
@@ -45,15 +72,47 @@ class Accelerator:
 
     def reset(self) -> None:
         """Forget the history. Call it when the map or the state's shape changes."""
-        self._stepper: Stepper | None = None
-        self._loaded: dict[str, Any] | None = None
+        self._stepper = None
+        self._error: ErrorVector | None = None
+        self._loaded: tuple[int, dict[str, Any]] | None = None
         self._knows_point = False
 
     @torch.no_grad()
-    def step(self, x: State, fx: State) -> State:
-        """The point to evaluate next, given the latest one and its image."""
-        stepper = self._stepper or self._begin(x, fx)
-        layout, window = stepper.layout, stepper.window
+    def step(
+        self, x: State, fx: State, *, residual: object = None, objective: object = None
+    ) -> State:
+        """The point to evaluate next, given the latest one and its image.
+
+        Parameters
+        ----------
+        x, fx : state
+            The latest point and its image.
+        residual : state, optional
+            An error vector of your own to minimise in place of `fx − x`, as in DIIS. It may have
+            any structure and size, and must be given at every step or at none.
+        objective : number or tensor, optional
+            The objective at `x`, for each sample. An extrapolation that raised it is undone, and
+            one that lowered it is kept.
+
+        Returns
+        -------
+        state
+            A new state like `x`.
+        """
+        stepper = self._stepper or self._begin(x, fx, residual)
+        if (residual is None) != (self._error is None):
+            raise ValueError("residual must be given at every step or at none; call reset() first")
+        if self._error is None:
+            return self._step(stepper, x, fx, None, objective)
+        x, fx, errors = self._error.pad(x), self._error.pad(fx), self._error.pack(residual)
+        return self._error.unpad(
+            self._step(stepper, x, fx, errors.view(stepper.window.shape), objective)
+        )
+
+    def _step(
+        self, stepper: Stepper, x: Any, fx: Any, errors: Tensor | None, objective: object
+    ) -> Any:
+        layout, window, descent = stepper.layout, stepper.window, stepper.descent
         image = layout.flatten(fx, "fx")
         if not layout.overlap(x, fx):
             window.point.copy_(layout.pack(x, "x"))
@@ -62,81 +121,90 @@ class Accelerator:
             self._knows_point = True
             window.point.copy_(image.view(layout.batch, layout.n))
             return layout.unpack(image.detach().clone())
-        return layout.unpack(stepper.step(image))
+        if objective is None:
+            return layout.unpack(stepper.step(image, errors))
+        level = descent.read(objective)
+        proposal = stepper.step(image, errors, descent.trend(level))
+        if descent.level is not None:
+            level = descent.level.where(window.field("move") == Move.UNDO, level)
+        descent.level = level
+        return layout.unpack(proposal)
 
-    def _begin(self, x: State, fx: State) -> Stepper:
-        layout = Layout(x, self.batch_dims, self._group, real=self.method._real, name="x")
-        check_memory(self.method, layout)
+    @property
+    def extrapolated(self) -> Tensor:
+        """Whether the point that `step` last returned is an extrapolation, for each sample."""
+        return self._moves() >= Move.JUMP
+
+    @property
+    def undone(self) -> Tensor:
+        """Whether the latest `step` gave up the extrapolation it was shown, for each sample."""
+        return self._moves() == Move.UNDO
+
+    def _moves(self) -> Tensor:
+        if self._stepper is None:
+            return torch.tensor(Move.STEP)
+        return self._stepper.window.field("move").view(self._stepper.layout.batch_shape)
+
+    def _begin(self, x: Any, fx: Any, residual: object) -> Stepper:
+        def layout_of(state: Any, scale: Any) -> Layout:
+            settings = {"real": self.method._real or residual is not None, "scale": scale}
+            return Layout(state, self.batch_dims, self._group, name="x", **settings)
+
+        layout, error = layout_of(x, self._scale), None
+        if residual is not None:
+            if isinstance(self.method, Transformation):
+                raise ValueError(f"{self.method} has no use for a residual; use Auto or Anderson")
+            error = ErrorVector(residual, layout)
+            x, fx = error.pad(x), error.pad(fx)
+            layout = layout_of(x, None) if error.pads_state else layout
+        options = Options(self.method, max_evals=sys.maxsize, warmup=self._warmup)
+        mixing = plan(options, layout)
+        if error is not None:  # directions mean nothing between the state and another space
+            mixing = mixing._replace(adaptive=False)
         layout.flatten(fx, "fx")
         layout.eps = layout.precision_of(fx)
         start = layout.flatten(x, "x").detach()
         # Buffers made in inference mode could not be updated outside it.
         with torch.inference_mode(False), torch.no_grad():
-            stepper = Stepper(
-                self.method, layout, start, Stopping(endless=True), warmup=self._warmup
-            )
+            stepper = Stepper(options, layout, start, mixing, Stopping(endless=True))
         if self._loaded is not None:
-            _restore(stepper, self._loaded)
-        self._stepper, self._loaded = stepper, None
+            _checkpoint.restore(stepper, self._loaded[1], self._loaded[0])
+        self._stepper, self._error, self._loaded = stepper, error, None
         return stepper
 
     def state_dict(self) -> dict[str, Any]:
-        """A copy of the history, which `torch.load` reads with its defaults."""
-        history, stepper = _cloned(self._loaded or {}), self._stepper
-        if stepper is not None:
-            history = {"steps": stepper.window.steps, **stepper.window.snapshot()}
-            if stepper.cycle is not None:
-                history["terms"] = stepper.cycle.terms.clone()
-        return {"format": _FORMAT, "settings": self._settings(), "history": history}
+        """A copy of the history, which `torch.load` reads with its defaults.
+
+        Returns
+        -------
+        dict
+            Tensors and plain values, with the number of the format.
+        """
+        version, history = self._loaded or (_checkpoint.FORMAT, {})
+        stepper = self._stepper
+        history = _checkpoint.cloned(history) if stepper is None else _checkpoint.capture(stepper)
+        settings = {"method": _checkpoint.describe(self.method), **self._counts()}
+        return {"format": version, "settings": settings, "history": history}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Continue exactly where an accelerator with the same settings left off."""
+        """Continue where an accelerator with the same settings left off.
+
+        Parameters
+        ----------
+        state : dict
+            What `state_dict` returned, in this release or an earlier one.
+        """
         if not isinstance(state, Mapping) or not {"format", "settings", "history"} <= set(state):
             raise ValueError("expected what Accelerator.state_dict() returns")
-        if state["format"] != _FORMAT:
+        if state["format"] not in range(1, _checkpoint.FORMAT + 1):
             raise ValueError(f"cannot read format {state['format']!r}; upgrade tensorextrap")
-        if state["settings"] != self._settings():
-            raise ValueError(
-                f"the state was saved with {state['settings']}, not {self._settings()}"
-            )
-        self._stepper, self._loaded = None, _cloned(state["history"]) or None
+        saved = state["settings"]
+        same = all(saved.get(name) == count for name, count in self._counts().items())
+        if not (same and _checkpoint.same_settings(saved.get("method"), self.method)):
+            ours = {"method": _checkpoint.describe(self.method), **self._counts()}
+            raise ValueError(f"the state was saved with {saved}, not {ours}")
+        history = _checkpoint.cloned(state["history"])
+        self._stepper, self._loaded = None, (state["format"], history) if history else None
 
-    def _settings(self) -> dict[str, Any]:
-        return {
-            "method": _describe(self.method),
-            "batch_dims": int(self.batch_dims),
-            "warmup": int(self._warmup),
-        }
-
-
-def _describe(value: Any) -> Any:
-    """A configuration in plain values. Test states are the user's to keep, and are left out."""
-    if is_dataclass(value):
-        settings = {field.name: _describe(getattr(value, field.name)) for field in fields(value)}
-        return {"name": type(value).__name__, **settings}
-    if getattr(value, "shape", None) == ():
-        return value.item()
-    if isinstance(value, tuple) and all(isinstance(item, (int, float)) for item in value):
-        return value
-    return value if value is None or isinstance(value, (str, int, float)) else "given"
-
-
-def _cloned(history: Mapping[str, Any]) -> dict[str, Any]:
-    return {k: v.clone() if isinstance(v, Tensor) else v for k, v in history.items()}
-
-
-def _restore(stepper: Stepper, history: Mapping[str, Any]) -> None:
-    check_count("the saved number of steps", history.get("steps"), 0)
-    window = stepper.window
-    buffers = {"rows": window.rows, "table": window.table, "gram": window.gram}
-    if stepper.cycle is not None:
-        buffers["terms"] = stepper.cycle.terms
-    for name, buffer in buffers.items():
-        saved = history.get(name)
-        if not isinstance(saved, Tensor) or saved.shape != buffer.shape:
-            raise ValueError(
-                f"the loaded history does not fit this x: its {name!r} has shape "
-                f"{tuple(getattr(saved, 'shape', ()))}, expected {tuple(buffer.shape)}"
-            )
-        buffer.copy_(saved)
-    window.steps = history["steps"]
+    def _counts(self) -> dict[str, int]:
+        return {"batch_dims": int(self.batch_dims), "warmup": int(self._warmup)}

@@ -1,118 +1,129 @@
 """The one loop that calls the map. It records no gradients of its own."""
 
-import inspect
-import os
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from ._coupled import CoupledStepper
 from ._kernels import Verdict
+from ._observer import Observer, per_sample
 from ._options import Options
-from ._outcome import ConvergenceError, ConvergenceWarning
-from ._solution import Progress, Solution, Status
+from ._outcome import report
+from ._solution import Solution, Status
 from ._state import Layout
-from ._stepper import Stepper, check_memory
-
-_OUTPUT = "the output of f"
+from ._stepper import Stepper, plan
 
 
 def iterate(f: Callable[[Any], Any], x0: Any, options: Options) -> Solution[Any]:
     """Solve x = f(x), calling `f` in the caller's grad mode."""
-    layout = Layout(x0, options.batch_dims, options.group, real=options.method._real)
-    check_memory(options.method, layout)
-    evaluate = _WithAux(f) if options.has_aux else f
-    stepper, fx = _begin(evaluate, x0, layout, options)
+    points, output = iteration(x0, options), None
+    try:
+        while True:
+            try:
+                x = points.send(output)
+            except StopIteration as end:
+                return end.value
+            del output  # neither it nor x may outlive its use: they count towards peak memory
+            output = f(x)
+            del x
+    finally:
+        points.close()
+
+
+def iteration(x0: Any, options: Options) -> Generator[Any, Any, Solution[Any]]:
+    """The solve itself. It yields each point to evaluate, and is sent the function's output."""
+    real = options.method._real or options.root
+    layout = Layout(x0, options.batch_dims, options.group, real=real, scale=options.scale)
+    mixing, reader = plan(options, layout), _Reader(layout, options)
+    x = _feasible_start(x0, layout, options)
+    fx = reader.first((yield reader.argument(x.clone())))
+    stepper = Stepper(options, layout, x, mixing, options.stopping(layout.eps))
     window, check_every = stepper.window, options.check_every
+    advance: Callable[[Tensor], Tensor] = stepper.step
+    unfinished = Status.MAX_EVALS
     # The auxiliary output must belong to the returned point, which may take a call of its own.
     budget = max(options.max_evals - 1, 1) if options.has_aux else options.max_evals
     observed = options.callback is not None or options.progress or options.history
-    observer = _Observer(stepper, options) if observed else None
+    observer = Observer(stepper, options) if observed else None
+    del x
     try:
         while True:
-            x = stepper.step(fx)
-            del fx  # neither it nor x may outlive its use: they count towards peak memory
-            if observer is not None and observer.notify():
+            x = advance(fx)
+            del fx
+            if (observer is not None and observer.notify()) or window.steps >= budget:
                 break
-            evals = window.steps
-            if evals >= budget or (check_every and evals % check_every == 0 and window.finished()):
-                break
-            fx = layout.flatten(evaluate(layout.unpack(x)), _OUTPUT)
+            if check_every and window.steps % check_every == 0:
+                verdict = window.least_verdict()
+                if verdict > Verdict.RUNNING:
+                    break
+                if verdict == Verdict.COUPLED:
+                    advance, unfinished = CoupledStepper(stepper, options, x).step, Status.COUPLED
+            fx = reader.read((yield reader.argument(x)))
             del x
     finally:
         if observer is not None:
             observer.close()
     del x
 
-    succeeded = check_every is not None and window.all_converged()
-    evals = window.steps
+    succeeded, evals = check_every is not None and window.all_converged(), window.steps
     if options.has_aux and not succeeded and evals < options.max_evals:
-        evaluate(_best_point(stepper))
+        reader.read((yield reader.argument(window.best.clone())))
         evals += 1
         if observer is not None:
             observer.log(window.field("best"))
     stopped = observer is not None and observer.stopped
     verdicts = window.field("verdict").clone()
     solution = Solution(
-        x=_best_point(stepper),
-        residual=_report(window.field("best"), layout),
+        x=reader.argument(window.best.clone()),
+        residual=per_sample(window.field("best"), layout),
         converged=layout.per_sample(verdicts == Verdict.CONVERGED),
         evals=evals,
         history=observer.history() if observer is not None else None,
-        aux=evaluate.aux if isinstance(evaluate, _WithAux) else None,
+        aux=reader.aux,
         _verdicts=verdicts.view(layout.batch_shape),
-        _unfinished=Status.STOPPED if stopped else Status.MAX_EVALS,
+        _unfinished=Status.STOPPED if stopped else unfinished,
     )
-    if check_every is not None and not succeeded and options.on_failure != "ignore":
-        _complain(solution, options.on_failure)
+    # A stop that the user asked for is no failure.
+    if check_every and not succeeded and (not stopped or (verdicts > Verdict.CONVERGED).any()):
+        report(solution, options.on_failure)
     return solution
 
 
-def _begin(
-    evaluate: Callable[[Any], Any], x0: Any, layout: Layout, options: Options
-) -> tuple[Stepper, Tensor]:
-    """Make the first evaluation, whose precision sets the default tolerance."""
+def _feasible_start(x0: Any, layout: Layout, options: Options) -> Tensor:
     x = layout.flatten(x0, "x0").detach()
-    if options.project is not None:
-        x = layout.flatten(options.project(layout.unpack(x.clone())), "the output of project")
-        x = layout.flatten(layout.unpack(x)).detach().clone()
-    image = evaluate(layout.unpack(x.clone()))
-    fx = layout.flatten(image, _OUTPUT)
-    layout.eps = layout.precision_of(image)
-    if options.objective is not None:
-        fx = fx.clone()  # the objective may call f, which may reuse its output buffer
-    stepper = Stepper(
-        options.method,
-        layout,
-        x,
-        options.stopping(layout.eps),
-        warmup=options.warmup,
-        project=options.project,
-        objective=options.objective,
-    )
-    return stepper, fx
+    if options.project is None:
+        return x
+    x = layout.flatten(options.project(layout.unpack(x.clone())), "the output of project")
+    return layout.flatten(layout.unpack(x)).detach().clone()
 
 
-def _best_point(stepper: Stepper) -> Any:
-    return stepper.layout.unpack(stepper.window.best.clone(memory_format=torch.contiguous_format))
+class _Reader:
+    """The function's side of the loop: what it is given, and what it returns."""
 
-
-def _report(residuals: Tensor, layout: Layout) -> Any:
-    dtype = torch.float32 if layout.dtype in (torch.float32, torch.complex64) else torch.float64
-    return layout.per_sample(residuals.to(dtype, copy=True))
-
-
-class _WithAux:
-    """A map that returns (state, aux), as one that returns the state and remembers aux."""
-
-    def __init__(self, f: Callable[[Any], Any]) -> None:
-        self.f = f
+    def __init__(self, layout: Layout, options: Options) -> None:
+        self.layout, self.options = layout, options
+        self.name = "the output of F" if options.root else "the output of f"
         self.aux: Any = None
 
-    def __call__(self, x: Any) -> Any:
-        output = self.f(x)
+    def argument(self, x: Tensor) -> Any:
+        state, project = self.layout.unpack(x), self.options.project
+        # Scaling rounds, which could push a point on the boundary just outside.
+        return state if project is None or self.layout.scale is None else project(state)
+
+    def read(self, output: Any) -> Tensor:
+        return self.layout.flatten(self._image(output), self.name)
+
+    def first(self, output: Any) -> Tensor:
+        """The first output also sets the precision, and with it the default tolerance."""
+        fx = self.read(output)
+        self.layout.eps = self.layout.precision_of(self._image(output))
+        # The objective may call f, which may reuse its output buffer.
+        return fx if self.options.objective is None else fx.clone()
+
+    def _image(self, output: Any) -> Any:
+        if not self.options.has_aux:
+            return output
         if not isinstance(output, (tuple, list)) or len(output) != 2:
             raise TypeError(
                 f"with has_aux, f must return (state, aux), not {type(output).__name__}"
@@ -121,62 +132,5 @@ class _WithAux:
         return image
 
 
-class _Observer:
-    """The history, the progress bar and the callback."""
-
-    def __init__(self, stepper: Stepper, options: Options) -> None:
-        self.stepper, self.callback = stepper, options.callback
-        self.residuals: list[Tensor] | None = [] if options.history else None
-        self.stopped = False
-        self.bar = None
-        if options.progress:
-            from tqdm.auto import tqdm
-
-            self.bar = tqdm(total=options.max_evals, unit="eval")
-
-    def notify(self) -> bool:
-        """Report the latest evaluation, and say whether the callback wants to stop."""
-        window, layout = self.stepper.window, self.stepper.layout
-        self.log(window.field("latest"))
-        if self.bar is not None:
-            worst = float(window.field("best").max()) if layout.batch else 0.0
-            self.bar.set_postfix_str(f"residual {worst:.1e}", refresh=False)
-            self.bar.update()
-        if self.callback is not None:
-            residual = _report(window.field("best"), layout)
-            wish = self.callback(Progress(_best_point(self.stepper), residual, window.steps))
-            self.stopped = layout.shards.any(bool(wish), layout.device)
-        return self.stopped
-
-    def log(self, residual: Tensor) -> None:
-        if self.residuals is not None:
-            self.residuals.append(residual.clone())
-
-    def history(self) -> Any:
-        if self.residuals is None:
-            return None
-        return _report(torch.stack(self.residuals), self.stepper.layout)
-
-    def close(self) -> None:
-        if self.bar is not None:
-            self.bar.close()
-
-
-def _complain(solution: Solution[Any], on_failure: str) -> None:
-    if (
-        solution._unfinished is Status.STOPPED
-        and not (solution._verdicts > Verdict.CONVERGED).any()
-    ):
-        return  # the user asked for this
-    if on_failure == "raise":
-        raise ConvergenceError(solution.message, solution)
-    warnings.warn(solution.message, ConvergenceWarning, stacklevel=caller_level())
-
-
 def caller_level() -> int:
-    """The `stacklevel` that blames a warning on the first caller outside this package and torch."""
-    ours = tuple(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__))
-    frame, level = inspect.currentframe(), 0
-    while frame is not None and frame.f_code.co_filename.startswith(ours):
-        frame, level = frame.f_back, level + 1
-    return level
+    return 4

@@ -1,11 +1,13 @@
 """The options of a solve, checked once."""
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from ._checks import check_choice, check_count, check_number
 from ._kernels import Stopping
 from ._methods import Method
+from ._outcome import OnFailure, check_on_failure
 from ._solution import Progress
 
 if TYPE_CHECKING:
@@ -28,7 +30,7 @@ class Options(NamedTuple):
     progress: bool = False
     history: bool = False
     has_aux: bool = False
-    on_failure: Literal["warn", "raise", "ignore"] = "warn"
+    on_failure: OnFailure = "warn"
     check_every: int | None = 1
     group: "ProcessGroup | None" = None
     args: tuple[Any, ...] = ()
@@ -45,7 +47,12 @@ class Options(NamedTuple):
         check_count("max_evals", self.max_evals, 1)
         check_count("warmup", self.warmup, 0)
         check_choice("relative_to", self.relative_to, ("value", "first"))
-        check_choice("on_failure", self.on_failure, ("warn", "raise", "ignore"))
+        check_on_failure(self.on_failure)
+        check_choice("norm", self.norm, (1, 2, math.inf))
+        if self.patience is not None:
+            check_count("patience", self.patience, 1)
+        if not isinstance(self.args, tuple):
+            raise TypeError(f"args must be a tuple, not {type(self.args).__name__}")
         if self.check_every is not None:
             check_count("check_every", self.check_every, 1)
         elif self.on_failure == "raise":
@@ -59,4 +66,5 @@ class Options(NamedTuple):
         # Some way above what a map of this precision can reach: half precision has little to spare.
         default = 1e-10 if eps < 1e-10 else max(1e-5, 2 * eps)
         rtol = default if self.rtol is None else float(self.rtol)
-        return Stopping(rtol, float(self.atol), self.relative_to == "first")
+        from_first, patience = self.root or self.relative_to == "first", self.patience or math.inf
+        return Stopping(rtol, float(self.atol), from_first, False, float(self.norm), patience)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ._checks import check_count
-from ._leaves import Leaf, as_tensor, outline_of, parts_of, rebuild
+from ._leaves import Leaf, as_tensor, is_dtensor, outline_of, parts_of, rebuild
 from ._shards import Shards
 
 if TYPE_CHECKING:
@@ -21,7 +21,8 @@ class Layout:
 
     The packed `dtype` is at least single precision. With `real=True`, or when real and complex
     parts are mixed, each complex entry is packed as two real ones. Packing and unpacking are
-    differentiable, and may return views of what they are given.
+    differentiable, and may return views of what they are given. With a `scale`, the packed entries
+    are the state's divided by it.
     """
 
     def __init__(
@@ -32,6 +33,7 @@ class Layout:
         *,
         real: bool = False,
         name: str = "x0",
+        scale: Any = None,
     ) -> None:
         check_count("batch_dims", batch_dims, 0)
         self.outline = outline_of(example)
@@ -59,9 +61,11 @@ class Layout:
         if self.shards:
             self._agree_across_ranks()
         self.rounds = self.eps > torch.finfo(self.dtype).eps
+        self.scale = None if scale is None else self._pack_scale(scale)
         # A bare tensor needs no reshaping, which would cost as much as a small fused step.
         self._bare = (
             self.outline is None
+            and scale is None
             and first.kind is Tensor
             and first.mesh is None
             and first.dtype is self.dtype
@@ -85,6 +89,8 @@ class Layout:
             for part, leaf, width in zip(parts, self.leaves, self._widths, strict=True)
         ]
         packed = rows[0] if len(rows) == 1 else torch.cat(rows, 1)
+        if self.scale is not None:
+            packed = packed / self.scale
         return packed.contiguous().view(self.flat_shape)
 
     def pack(self, state: Any, name: str = "the state") -> Tensor:
@@ -95,6 +101,8 @@ class Layout:
         """The state that a packed or flattened tensor stands for."""
         if self._bare:
             return packed if packed.shape == self.flat_shape else packed.reshape(self.flat_shape)
+        if self.scale is not None:
+            packed = packed * self.scale
         pieces = packed.split(self._widths, 1) if len(self.leaves) > 1 else (packed,)
         parts = [self._from_rows(p, leaf) for p, leaf in zip(pieces, self.leaves, strict=True)]
         return rebuild(self.outline, iter(parts))
@@ -118,6 +126,18 @@ class Layout:
         """Whether some part of one state is the same memory as that part of the other."""
         pairs = zip(*(parts_of(s, self.outline, "state") for s in (state, other)), strict=True)
         return any(_same_memory(a, b) for a, b in pairs)
+
+    def _pack_scale(self, scale: Any) -> Tensor:
+        whole = outline_of(scale) is None
+        parts = [scale] * len(self.leaves) if whole else parts_of(scale, self.outline, "scale")
+        dtype = torch.float64 if self.dtype in (torch.float64, torch.complex128) else torch.float32
+        rows = []
+        for part, leaf, width in zip(parts, self.leaves, self._widths, strict=True):
+            sizes = _sizes_for(leaf, part, dtype)
+            if self._is_split(leaf):
+                sizes = sizes[..., None].expand(*sizes.shape, 2)
+            rows.append(sizes.reshape(self.batch, width))
+        return rows[0] if len(rows) == 1 else torch.cat(rows, 1)
 
     def _is_split(self, leaf: Leaf) -> bool:
         return leaf.dtype.is_complex and not self.dtype.is_complex
@@ -148,6 +168,23 @@ _WIDENED = {
     torch.bfloat16: torch.float32,
     torch.complex32: torch.complex64,
 }
+
+
+def _sizes_for(leaf: Leaf, part: Any, dtype: torch.dtype) -> Tensor:
+    """One part of a `scale`, spread over the entries of its leaf."""
+    sizes = (leaf.read(part, "scale") if is_dtensor(part) else as_tensor(part, "scale")).detach()
+    if sizes.is_complex() or sizes.dtype is torch.bool:
+        raise TypeError(f"scale must hold positive real numbers, not {sizes.dtype}")
+    sizes = sizes.to(dtype)
+    readable = sizes.is_cpu and not torch.compiler.is_compiling()
+    if readable and not ((sizes > 0) & sizes.isfinite()).all():
+        raise ValueError(f"scale must be positive and finite in {dtype}, not {part}")
+    pairs = zip(reversed(sizes.shape), reversed(leaf.shape), strict=False)
+    if sizes.ndim > len(leaf.shape) or any(size not in (1, wanted) for size, wanted in pairs):
+        raise ValueError(
+            f"scale has shape {tuple(sizes.shape)}, which does not broadcast to {tuple(leaf.shape)}"
+        )
+    return sizes.to(leaf.device).expand(leaf.shape)
 
 
 def _is_inexact(dtype: torch.dtype) -> bool:

@@ -6,126 +6,139 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._kernels import FusedWindow, Move, PortableWindow, Stopping, is_fused
+from ._cycle import Cycle
+from ._descent import Descent
+from ._kernels import FusedWindow, Mixing, Move, PortableWindow, Stopping, Window, is_fused
 from ._kernels.memory import check_fits
-from ._kernels.portable import full_precision
-from ._kernels.small import assign, can_peek
-from ._kernels.window import EXTRA_ROWS, Window
-from ._methods import Method, Transformation
+from ._kernels.products import norm
+from ._kernels.rows import assign
+from ._kernels.rules import Row
+from ._methods import Anderson, Auto, Method, Transformation
+from ._options import Options
 from ._state import Layout
 
+_PROBE = 0.3  # the first step toward a root, as a share of ‖x0‖
 
-def check_memory(method: Method, layout: Layout) -> None:
-    """Refuse a method that does not suit the state, or whose history cannot fit."""
-    depth = method._mixing(layout).depth
-    window = (2 * depth + EXTRA_ROWS) * layout.n * layout.dtype.itemsize + 8 * depth**2
+
+def plan(options: Options, layout: Layout) -> Mixing:
+    """How the window mixes. Refuses a method that does not suit the problem or cannot fit."""
+    method = options.method
+    mixing = method._mixing(layout)._replace(warmup=options.warmup)
+    if isinstance(method, Anderson) and method.depth is None:
+        mixing = mixing._replace(depth=min(mixing.depth, options.max_evals))
+    if options.root:
+        _check_root_method(method)
+        mixing = mixing._replace(adaptive=mixing.depth > 0, root=True)
+    rows = 2 * mixing.depth + Row.EXTRA_ROWS
+    window = rows * layout.n * layout.dtype.itemsize + 8 * mixing.depth**2
     check_fits(layout.batch * window + method._workspace(layout), layout.device, method)
+    return mixing
+
+
+def _check_root_method(method: Method) -> None:
+    if not isinstance(method, (Auto, Anderson)) or getattr(method, "damping", 1) != 1:
+        raise ValueError(
+            f"root has no map to iterate and estimates its own damping, so its method must be "
+            f'"auto", Auto(...) or an undamped Anderson(...), not {method}'
+        )
 
 
 class Stepper:
     """The window makes every step. What is done between steps may then amend its proposal."""
 
     def __init__(
-        self,
-        method: Method,
-        layout: Layout,
-        x0: Tensor,
-        stopping: Stopping,
-        *,
-        warmup: int = 0,
-        project: Callable[[Any], Any] | None = None,
-        objective: Callable[[Any], Any] | None = None,
+        self, options: Options, layout: Layout, x0: Tensor, mixing: Mixing, stopping: Stopping
     ) -> None:
-        self.layout, self.project, self.objective = layout, project, objective
-        mixing = method._mixing(layout)
-        if warmup:
-            mixing = mixing._replace(warmup=warmup)
+        method = options.method
+        self.layout, self.project, self.objective = layout, options.project, options.objective
         self.window: Window = (FusedWindow if is_fused(x0) else PortableWindow)(
             x0, layout.batch, layout.n, mixing, stopping, layout.eps, layout.shards
         )
-        self.cycle = Cycle(method, layout, warmup) if isinstance(method, Transformation) else None
-        self._amends = project is not None or objective is not None or layout.rounds
-        self._level = None if objective is None else self._objective_at_point()
+        self.cycle = None
+        if isinstance(method, Transformation):
+            self.cycle = Cycle(method, layout, options.warmup)
+        self._schedule: Callable[[int], float] | None = None
+        if isinstance(method, Anderson) and callable(method.damping):
+            self._schedule = method._damping_at
+            self.window.weights = self.window.gram.new_zeros(layout.batch, mixing.depth)
+        self._amends = any((self.project, self.objective, self._schedule, layout.rounds))
+        self.descent = Descent(layout)
+        self._trend: Tensor | None = None
+        if self.objective is not None:
+            self.descent.level = self._objective_at_point()
 
-    def step(self, fx: Tensor) -> Tensor:
+    def step(
+        self, output: Tensor, residual: Tensor | None = None, trend: Tensor | None = None
+    ) -> Tensor:
         """The next point, as a new tensor of the layout's `flat_shape`."""
-        window = self.window
-        proposal = window.step(fx) if self.cycle is None else self.cycle.step(window, fx)
+        window, trend = self.window, self._trend if trend is None else trend
+        if self.cycle is not None:
+            proposal = self.cycle.step(window, output, trend)
+        elif window.mixing.root:
+            if window.steps == 0:
+                window.field("damping").copy_(self._probing_damping(output))
+            proposal = window.step(None, output, trend)
+        else:
+            proposal = window.step(output, residual, trend)
         if not self._amends:
             return proposal
+        if self._schedule is not None:
+            self._follow_schedule(self._schedule(window.steps - 1))
         self._make_feasible()
         if self.objective is not None:
             self._keep_descending()
         return proposal.copy_(window.point.view(proposal.shape))
 
-    def _state_at_point(self) -> Any:
-        return self.layout.unpack(self.window.point.clone(memory_format=torch.contiguous_format))
+    def buffers(self) -> dict[str, Tensor]:
+        """What a checkpoint needs beyond the window."""
+        return {} if self.cycle is None else {"terms": self.cycle.terms}
+
+    def state(self, rows: Tensor) -> Any:
+        """A state of the caller's own, from rows of the window."""
+        return self.layout.unpack(rows.clone(memory_format=torch.contiguous_format))
+
+    def _probing_damping(self, residual: Tensor) -> Tensor:
+        """The damping of a first step that depends on neither the scale nor the sign of F."""
+        window, shards = self.window, self.layout.shards
+        r, wide = residual.detach().view(window.point.shape), window.table.dtype
+        size, length = (norm(shards.gather(norm(v).to(wide)).T) for v in (window.point, r))
+        uneven = torch.linspace(1, 2, window.n, dtype=r.dtype, device=r.device)
+        orientation = shards.sum((r / length[:, None].to(r.dtype) * uneven).sum(1))
+        return (_PROBE * size.masked_fill(size == 0, 1) / length).copysign(orientation)
+
+    def _follow_schedule(self, damping: float) -> None:
+        """Add the part of the fitted residual, r − ΔR γ, that the first damping leaves out."""
+        window = self.window
+        assert window.weights is not None
+        weights = window.weights.to(window.dtype)[..., None]
+        fit = (window.rows[:, : window.mixing.depth] * weights).where(weights != 0, 0).sum(1)
+        point = window.point + (damping - window.mixing.damping) * (window.row(Row.LAST_R) - fit)
+        move = window.field("move")
+        assign(window.point, (move <= Move.UNDO) | (move == Move.JUMP), point)
 
     def _make_feasible(self, among: Tensor | None = None) -> None:
         """Project the point, and round it to what the map will really be given."""
         if self.project is None and not self.layout.rounds:
             return
-        state = self._state_at_point()
+        state = self.state(self.window.point)
         if self.project is not None:
             state = self.project(state)
         point = self.layout.pack(state, "the output of project").detach()
         if self.project is not None and self.layout.rounds:
             point = self.layout.pack(self.layout.unpack(point))
-        moving = self.window.field("move") != Move.HOLD
+        moving = self.window.field("move") != Move.BEST
         assign(self.window.point, moving if among is None else among, point)
 
     def _objective_at_point(self) -> Tensor:
         assert self.objective is not None
-        layout, value = self.layout, self.objective(self._state_at_point())
-        if not isinstance(value, Tensor):
-            value = torch.tensor(value, dtype=self.window.table.dtype, device=layout.device)
-        if hasattr(value, "full_tensor"):
-            value = value.full_tensor()
-        if value.numel() != layout.batch or value.is_complex():
-            raise ValueError(
-                f"objective must return one real value for each sample, of shape "
-                f"{tuple(layout.batch_shape)}, not {value.dtype} of shape {tuple(value.shape)}"
-            )
-        return layout.shards.sum(value.detach().reshape(layout.batch).to(layout.device).clone())
+        return self.descent.read(self.objective(self.state(self.window.point)))
 
     def _keep_descending(self) -> None:
-        assert self._level is not None
+        """The objective is known before the map is called, so a bad jump costs no evaluation."""
         level = self._objective_at_point()
-        # Near a minimum the objective is flat to rounding long before the residual is small.
-        slack, move = 8 * self.layout.eps * self._level.abs(), self.window.field("move")
-        worse = ((move == Move.JUMP) | (move == Move.ZERO)) & ~(level <= self._level + slack)
-        if not can_peek(worse) or worse.any():
+        worse = (self.window.field("move") >= Move.JUMP) & (self.descent.trend(level) > 0)
+        if not worse.is_cpu or torch.compiler.is_compiling() or worse.any():
             self.window.retract(worse)
             self._make_feasible(worse)
             level = self._objective_at_point()
-        self.window.field("vouched").copy_(level < self._level - slack)
-        self._level = level
-
-
-class Cycle:
-    """Restarted cycles of a transformation. All samples are at the same place in the cycle."""
-
-    def __init__(self, method: Transformation, layout: Layout, warmup: int) -> None:
-        self.method, self.layout, self.warmup = method, layout, warmup
-        self.order = method._cycle_order(layout)
-        self.count = method._terms_needed(self.order, layout)
-        shape = (layout.batch, self.count, layout.n)
-        self.terms = torch.zeros(shape, dtype=layout.dtype, device=layout.device)
-
-    def step(self, window: Window, fx: Tensor) -> Tensor:
-        period = self.method.warmup + self.count - 1
-        index = (window.steps - self.warmup) % period - self.method.warmup
-        if index < 0 or window.steps < self.warmup:
-            return window.step(fx)
-        self.terms[:, index] = window.point
-        proposal = window.step(fx)
-        if index == 0:
-            # After an undone jump the sequence goes on from the last point of the cycle before.
-            assign(self.terms[:, 0], window.field("move") == Move.UNDO, self.terms[:, -2])
-        if index == self.count - 2:
-            self.terms[:, -1] = window.point
-            with full_precision(self.layout.device):
-                estimate = self.method._transform(self.terms, self.order, self.layout)
-            window.jump(estimate.detach(), self.count - 1)
-            proposal.copy_(window.point.view(proposal.shape))
-        return proposal
+        self._trend, self.descent.level = self.descent.trend(level).clamp(max=0), level

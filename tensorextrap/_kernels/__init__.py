@@ -2,13 +2,14 @@
 
 from .fused import FusedWindow, describe_kernels, is_fused
 from .portable import PortableWindow
-from .rules import Mixing, Move, Stopping, Verdict
+from .rules import Mixing, Move, Phase, Stopping, Verdict
 from .window import Window
 
 __all__ = [
     "FusedWindow",
     "Mixing",
     "Move",
+    "Phase",
     "PortableWindow",
     "Stopping",
     "Verdict",

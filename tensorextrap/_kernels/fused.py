@@ -10,28 +10,11 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice
-from .rules import NORMS
+from .header import structure
+from .rules import Job, Sum, Verdict
 from .window import Window
 
 _MEASURE, _ADVANCE = 1, 2
-
-
-class _Job(ctypes.Structure):
-    """`Job` of c/window.h."""
-
-    _fields_ = (
-        *((name, ctypes.c_void_p) for name in ("rows", "table", "gram")),
-        *((name, ctypes.c_int64) for name in ("batch", "n", "itemsize")),
-        ("eps", ctypes.c_double),
-        ("depth", ctypes.c_int64),
-        ("damping", ctypes.c_double),
-        *((name, ctypes.c_int64) for name in ("interval", "warmup")),
-        ("restart", ctypes.c_double),
-        ("wary", ctypes.c_int64),
-        *((name, ctypes.c_double) for name in ("rtol", "atol")),
-        *((name, ctypes.c_int64) for name in ("relative_to_first", "endless")),
-        *((name, ctypes.c_int64) for name in ("running", "converged")),
-    )
 
 
 class _Tables(ctypes.Structure):
@@ -52,7 +35,7 @@ def _load() -> Any:
         except OSError:
             continue
         pointer, integer = ctypes.c_void_p, ctypes.c_int64
-        library.tx_step.argtypes = [pointer] * 4 + [integer] * 3
+        library.tx_step.argtypes = [pointer] * 6 + [integer] * 3
         library.tx_orthogonalize.argtypes = [pointer] * 3 + [integer] * 5
         library.tx_step.restype = library.tx_orthogonalize.restype = integer
         library.tx_tables.argtypes, library.tx_tables.restype = [pointer, integer], integer
@@ -104,34 +87,52 @@ def _checked(result: int) -> int:
 class FusedWindow(Window):
     """Each step is one call, and two passes over memory."""
 
-    _job: _Job | None = None
+    _job: Any = None
 
-    def step(self, fx: Tensor) -> Tensor:
+    def step(
+        self, fx: Tensor | None, residual: Tensor | None = None, trend: Tensor | None = None
+    ) -> Tensor:
         if self._job is None:
-            buffers = (self.rows.data_ptr(), self.table.data_ptr(), self.gram.data_ptr())
-            sizes = (self.batch, self.n, self.dtype.itemsize)
-            self._job = _Job(*buffers, *sizes, self.eps, *self.mixing, *self.stopping)
-        if type(fx) is not Tensor or fx.is_neg():  # the values of those may not be in memory
-            fx = self.rows.new_empty(self.shape).copy_(fx.detach())
-        job, image = ctypes.addressof(self._job), _address(fx, self.dtype, self.shape)
-        out = self.new_state(fx)
-        threads, phases, sums = torch.get_num_threads(), _MEASURE | _ADVANCE, None
+            self._job = structure(Job)(*self._describe())
+        fx, residual = self._in_memory(fx), self._in_memory(residual)
+        inputs = (
+            ctypes.addressof(self._job),
+            None if fx is None else _address(fx, self.dtype, self.shape),
+            None if residual is None else _address(residual, self.dtype, self.shape),
+            None if trend is None else _address(trend, torch.float64, (self.batch,)),
+        )
+        out, step, threads = self.new_state(), self.steps, torch.get_num_threads()
+        passes, sums = _MEASURE | _ADVANCE, None
         if self.shards:
-            local = self.table.new_zeros(self.batch, NORMS + 3 * self.mixing.depth)
-            _checked(
-                _library.tx_step(job, image, None, local.data_ptr(), self.steps, _MEASURE, threads)
-            )
+            local = self.table.new_zeros(self.batch, Sum.NORMS + 3 * self.mixing.depth)
+            _checked(_library.tx_step(*inputs, None, local.data_ptr(), step, _MEASURE, threads))
             total = self.sum_over_shards(local)
-            phases, sums = _ADVANCE, _address(total, torch.float64, local.shape)
-        _checked(_library.tx_step(job, image, out.data_ptr(), sums, self.steps, phases, threads))
+            passes, sums = _ADVANCE, _address(total, torch.float64, local.shape)
+        _checked(_library.tx_step(*inputs, out.data_ptr(), sums, step, passes, threads))
         self.steps += 1
         return out
 
-    def finished(self) -> bool:
-        return self._job is not None and self._job.running == 0
+    def _describe(self) -> Job:
+        buffers = (self.rows, self.table, self.gram, self.weights)
+        addresses = [0 if buffer is None else buffer.data_ptr() for buffer in buffers]
+        sizes = (self.batch, self.n, self.dtype.itemsize, self.eps, self.offset)
+        return Job._make([*addresses, *sizes, self.mixing, self.stopping, self.constants, 0, 0])
+
+    def _in_memory(self, vector: Tensor | None) -> Tensor | None:
+        if vector is None or (type(vector) is Tensor and not vector.is_neg()):
+            return vector
+        return self.rows.new_empty(self.shape).copy_(vector.detach())
+
+    def least_verdict(self) -> int:
+        return super().least_verdict() if self._job is None else self._job.least_verdict
 
     def all_converged(self) -> bool:
-        return self._job is not None and self._job.converged == self.batch
+        if self._job is None:
+            return super().all_converged()
+        return self._job.least_verdict >= Verdict.CONVERGED >= self._job.most_verdict
+
+    def reread(self) -> None:
+        self._job = None
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_job": None}  # a copy must not point into this one's buffers

@@ -1,20 +1,18 @@
-"""The reference step, in array operations that run on any device and never wait for it."""
+"""The reference step, in torch operations that run on any device and never wait for it."""
 
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from . import referee
+from .policy import decide
 from .products import inner, norm
-from .rules import FIELDS, NORMS, Ledger, Move
-from .small import as_small, as_tensor, assign, can_peek, clear, into, like
-from .weights import Columns, find_weights, ridge_of
-from .window import HAVEN, LAST_G, LAST_R, Window
-
-_WORTH_THREADS = 2**15  # entries of a batch, below which NumPy takes the long vectors too
+from .rows import assign, into
+from .rules import FIELDS, Ledger, Move, Phase, Row, Sum
+from .stopping import Measures, Setting, assess
+from .weights import Columns, find_weights
+from .window import Window
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
@@ -25,146 +23,151 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
 
 
 class PortableWindow(Window):
-    def arrange(self) -> None:
-        """On the CPU, make the inner loop of each operation the longest one."""
-        if can_peek(self.table):
-            self.rows, self.table = _batch_at(self.rows, 1), _batch_at(self.table, 1)
-            if self.batch > self.mixing.depth**2:
-                self.gram = _batch_at(self.gram, 2)
-
-    def step(self, fx: Tensor) -> Tensor:
-        xp, out = np if can_peek(self.table) else torch, self.new_state(fx)
-        vectors: list[Any] = [self.rows, fx.detach(), out]
-        if xp is np and self.batch * self.n < _WORTH_THREADS:
-            vectors = [tensor.numpy(force=True) for tensor in vectors]
-        with full_precision(self.device), np.errstate(all="ignore") if xp is np else nullcontext():
-            _Step(self, xp, *vectors).take()
+    def step(
+        self, fx: Tensor | None, residual: Tensor | None = None, trend: Tensor | None = None
+    ) -> Tensor:
+        out = self.new_state()
+        with full_precision(self.device):
+            _Step(self, fx, residual, out).take(trend)
         self.steps += 1
         return out
 
 
-def _batch_at(buffer: Tensor, place: int) -> Tensor:
-    """The same memory and shape, read with the batch as axis `place` of the memory."""
-    return buffer.view(buffer.movedim(0, place).shape).movedim(place, 0)
-
-
-def _damped(x: Any, fx: Any, damping: float) -> Any:
-    g = fx - x
-    g *= damping
-    g += x
-    return g
-
-
 class _Step:
-    """The slot of the new Δg holds r until the verdict is in, so a step needs no scratch space."""
+    """The slot of the new Δg holds r until the verdict is in, and the proposal is the scratch."""
 
-    def __init__(self, window: Window, xp: Any, rows: Any, fx: Any, out: Any) -> None:
-        self.window, self.xp, self.rows = window, xp, rows
-        self.fx, self.out = (vector.reshape(window.batch, window.n) for vector in (fx, out))
-        self.depth, self.head = window.mixing.depth, window.head
-        self.filled, self.limits = min(window.steps, self.depth), torch.finfo(window.dtype)
-        self.table, self.gram = as_small(xp, window.table), as_small(xp, window.gram)
-        self.last_g = self.row(LAST_G)
-        self.x = self.row(window.point_row)
-        damping = window.mixing.damping
-        self.g = self.fx if damping == 1 else _damped(self.x, self.fx, damping)
+    def __init__(
+        self, window: Window, fx: Tensor | None, residual: Tensor | None, out: Tensor
+    ) -> None:
+        shape = (window.batch, window.n)
+        self.window, self.rows, self.out = window, window.rows, out.view(shape)
+        self.fx, self.given = (v if v is None else v.detach().view(shape) for v in (fx, residual))
+        self.depth, self.head, self.filled = window.mixing.depth, window.head, window.filled
+        self.x, self.last_r, self.last_g = window.point, window.row(Row.LAST_R), window.last_g
+        self.limits = torch.finfo(window.dtype)
+        self.before = Ledger(*window.table[:, :FIELDS].unbind(1))
 
-    def row(self, index: int) -> Any:
-        return self.rows[:, 2 * self.depth + index]
+    def take(self, trend: Tensor | None) -> None:
+        window, head, before = self.window, self.head, self.before
+        mixing, changes = window.mixing, window.changes
+        g = self.damped_image(before.damping)
+        local = self.measure(g)
+        sums = window.sum_over_shards(local) if window.shards else local
+        dots = sums[:, Sum.NORMS :].unflatten(1, (3, self.depth))
+        norms = sums.real[:, : Sum.NORMS].unbind(1)
+        newest = dots.real[:, ::2, head].unbind(1) if self.depth else norms[:2]
+        now = Measures._make([*norms, *newest, trend])
 
-    def take(self) -> None:
-        window, xp, head, table = self.window, self.xp, self.head, self.table
-        mixing, steps = window.mixing, window.steps
-        local = self.measure()
-        sums = as_small(xp, window.sum_over_shards(as_tensor(local))) if window.shards else local
-        dots = sums[:, NORMS:].reshape(window.batch, 3, self.depth)
-        against = (dots[:, 0, head] - dots[:, 2, head]).real if mixing.wary else None
-        now = referee.Measures._make([*sums.real.T[:NORMS], against])
-
-        setting = referee.Setting(mixing, window.stopping, window.eps, self.limits.tiny, steps)
-        before = Ledger(*(table.T[:FIELDS].copy() if xp is np else table.T[:FIELDS]))
-        ledger, improved, record, rebase, may_jump = referee.judge(xp, before, now, setting)
+        limits = (window.eps, self.limits.tiny)
+        setting = Setting(mixing, window.stopping, window.constants, *limits, window.steps)
+        ledger, found = assess(before, now, setting)
+        oldest = changes[:, head] if self.depth else now.change
+        ledger, rebase, record, may_jump = decide(ledger, now, found, oldest, setting)
+        if mixing.adaptive:
+            self.last_g.addcmul_(self.last_r, self.column(ledger.damping - before.damping))
+            g = self.damped_image(ledger.damping, g)
 
         weights = None
         if self.depth:
-            table[:, FIELDS + head] = xp.where(record, now.change, 0)
-            self.gram[:, :, head], self.gram[:, head] = dots[:, 1], dots[:, 1].conj()
-            self.record(record, rebase, now.change, local[:, 2].real)
-            if steps >= max(mixing.warmup, 1) and (steps + 1) % mixing.interval == 0:
-                on_trajectory = ~ledger.strayed
-                columns = self.columns(ledger.length, dots, now)
-                ledger, weights = find_weights(xp, ledger, may_jump, columns, mixing.wary)
-                assign(self.row(HAVEN), ledger.strayed & on_trajectory, self.g)
-        assign(self.last_g, rebase, self.g)
-        best = self.row(window.best_row)
-        assign(self.x, ~improved, best)  # from here on x keeps the best point
-        best[...] = self.propose(ledger.move, weights)
-        table.T[:FIELDS] = ledger if xp is np else torch.stack([*ledger])
+            self.record(g, record, rebase, now.change, local[:, Sum.CHANGE].real, dots[:, 1])
+            if window.steps and (window.steps + 1) % mixing.interval == 0:
+                ledger, weights = self.solve(ledger, may_jump, dots, now, setting)
+        departs = (before.phase == Phase.PLAIN) & (ledger.phase != Phase.PLAIN)
+        assign(window.row(Row.DEPARTURE), departs, self.x)
+        assign(self.last_g, rebase, g)
+        assign(self.x, ~found.improved, window.best)  # from here on x keeps the best point
+        window.best.copy_(self.propose(g, ledger.move, weights))
+        window.table[:, :FIELDS] = torch.stack([*ledger], 1)
 
-    def measure(self) -> Any:
-        """‖r‖, ‖f(x)‖, ‖Δr‖, ‖Δg‖, then for each slot ⟨ΔR, r⟩, ⟨ΔR, new ΔR⟩ and ⟨ΔG, r⟩."""
-        xp, depth, head, filled, scratch = self.xp, self.depth, self.head, self.filled, self.out
-        shape = (NORMS + 3 * depth, len(scratch))
-        sums = (np.zeros(shape, self.gram.dtype) if xp is np else self.gram.new_zeros(shape)).T
-        sums[:, 1] = norm(xp, self.fx)
-        if not depth:
-            sums[:, 0] = norm(xp, into(scratch, "subtract", self.fx, self.x))
-            return sums
-        probes = self.rows[:, head : head + depth + 1 : depth]
-        delta_r, r = probes[:, 0], into(probes[:, 1], "subtract", self.fx, self.x)
-        into(delta_r, "subtract", r, self.row(LAST_R))
-        sums[:, 2], sums[:, 0] = norm(xp, probes).T
+    def column(self, values: Tensor) -> Tensor:
+        return values[:, None].to(self.rows.real.dtype)
+
+    def damped_image(self, damping: Tensor, room: Tensor | None = None) -> Tensor:
+        """g = x + damping · r, which without damping is f(x) to the last bit."""
+        mixing = self.window.mixing
+        if self.fx is not None and not mixing.adaptive and mixing.damping == 1:
+            return self.fx
+        room = torch.empty_like(self.out) if room is None else room
+        factor = self.column(damping).to(room.dtype)
+        if self.fx is None:
+            return into(room, torch.addcmul, self.x, self.given, factor)
+        return into(room, torch.lerp, self.x, self.fx, factor)
+
+    def measure(self, g: Tensor) -> Tensor:
+        """The norms of `Sum`, then for each slot ⟨ΔR, r⟩, ⟨ΔR, new ΔR⟩ and ⟨ΔG, r⟩."""
+        depth, head, filled, scratch = self.depth, self.head, self.filled, self.out
+        sums = self.window.gram.new_zeros(len(scratch), Sum.NORMS + 3 * depth)
+        r = self.rows[:, depth + head] if depth else self.last_r
+        if self.given is None:
+            into(r, torch.sub, self.fx, self.x)
+        else:
+            r.copy_(self.given)
+        order, image = self.window.stopping.norm, self.fx if self.given is None else r
+        assert image is not None
+        for vector, place in ((r, Sum.RESIDUAL), (image, Sum.SIZE)):
+            sums[:, place] = length = norm(vector, 2, scratch)
+            sums[:, Sum.STOP_RESIDUAL + place] = length if order == 2 else norm(vector, order)
         if not filled:
             return sums
-        divisor = self.divisor(sums[:, 2].real)
+        probes = self.rows[:, head : head + depth + 1 : depth]
+        delta_r = into(probes[:, 0], torch.sub, r, self.last_r)
+        sums[:, Sum.CHANGE] = change = norm(delta_r, 2, scratch)
+        divisor = self.divisor(change)
         delta_r /= divisor
-        dots = sums[:, NORMS:].reshape(len(sums), 3, depth)
-        products = inner(xp, probes, self.rows[:, :filled])
-        dots[:, 1, :filled], dots[:, 0, :filled] = products[:, 0], products[:, 1]
-        if self.window.mixing.wary:
-            sums[:, 3] = norm(xp, into(scratch, "subtract", self.g, self.last_g))
-            scratch /= divisor
-            dots[:, 2, :filled] = inner(xp, r[:, None], self.rows[:, depth : depth + filled])[:, 0]
-            dots[:, 2, head] = inner(xp, r[:, None], scratch[:, None])[:, 0, 0]
+        dots = sums[:, Sum.NORMS :].unflatten(1, (3, depth))
+        dots[:, :2, :filled] = inner(probes, self.rows[:, :filled]).flip(1)
+        if self.window.mixing.adaptive:
+            delta_g = into(scratch, torch.sub, g, self.last_g).div_(divisor)
+            dots[:, 2, :filled] = inner(r[:, None], self.rows[:, depth : depth + filled])[:, 0]
+            dots[:, 2, head] = inner(r[:, None], delta_g[:, None])[:, 0, 0]
+            sums[:, Sum.SHIFT] = norm(delta_g, 2, scratch) * change
         return sums
 
-    def divisor(self, change: Any) -> Any:
-        tiny = self.limits.tiny
-        return like(self.rows.real, self.xp.where(change < tiny, tiny, change)[:, None])
+    def divisor(self, change: Tensor) -> Tensor:
+        return self.column(change).clamp(min=self.limits.tiny)
 
-    def record(self, record: Any, rebase: Any, change: Any, local_change: Any) -> None:
-        new_r, new_g = self.rows[:, self.head], self.rows[:, self.head + self.depth]
-        assign(self.row(LAST_R), rebase, new_g)
+    def record(
+        self,
+        g: Tensor,
+        record: Tensor,
+        rebase: Tensor,
+        change: Tensor,
+        local_change: Tensor,
+        cosines: Tensor,
+    ) -> None:
+        window, head = self.window, self.head
+        pair = self.rows[:, head : head + self.depth + 1 : self.depth]
+        new_r, new_g = pair.unbind(1)
+        assign(self.last_r, rebase, new_g)
         divisor = self.divisor(change)
-        into(new_g, "subtract", self.g, self.last_g)
-        new_g /= divisor
-        if self.window.shards:  # the column was scaled by this shard's part of ‖Δr‖
+        into(new_g, torch.sub, g, self.last_g).div_(divisor)
+        if window.shards:  # the column was scaled by this shard's part of ‖Δr‖
             new_r *= self.divisor(local_change) / divisor
-        for column in (new_r, new_g):  # a weight of zero would not silence a NaN
-            clear(column, ~record)
+        pair.masked_fill_(~record[:, None, None], 0)  # a weight of zero would not silence a NaN
+        window.changes[:, head] = change.masked_fill(~record, 0)
+        window.gram[:, :, head], window.gram[:, head] = cosines, cosines.conj()
 
-    def columns(self, length: Any, dots: Any, now: referee.Measures) -> Columns:
-        filled, device = self.filled, self.window.device
-        slots = np.arange(filled) if self.xp is np else torch.arange(filled, device=device)
-        ages = (self.head - slots) % self.depth
-        changes = self.table[:, FIELDS : FIELDS + filled]
-        live = (ages[:, None] + 1 < length).T & (changes > 0)
-        noise = self.window.eps * now.size
-        ridge = ridge_of(changes, now.change, noise, live.sum(1), self.limits.eps)
-        gram = self.gram[:, :filled, :filled]
-        return Columns(ages, live, changes, gram, dots[:, 0, :filled], dots[:, 2, :filled], ridge)
+    def solve(
+        self, ledger: Ledger, wanted: Tensor, dots: Tensor, now: Measures, setting: Setting
+    ) -> tuple[Ledger, Tensor]:
+        window = self.window
+        slots = window.slots_by_age()
+        overlaps, _, alongs = dots[:, :, slots].unbind(1)
+        gram = window.gram[:, slots[:, None], slots]
+        columns = Columns(window.changes[:, slots], gram, overlaps, alongs)
+        ledger, weights = find_weights(ledger, wanted, columns, now, setting, self.limits.eps)
+        weights = weights[:, slots]  # the ring fills from slot 0, so the order is its own inverse
+        if window.weights is not None:
+            window.weights[:, : self.filled] = weights
+        return ledger, weights
 
-    def propose(self, move: Any, weights: Any) -> Any:
+    def propose(self, g: Tensor, move: Tensor, weights: Tensor | None) -> Tensor:
         out = self.out
-        if weights is None:
-            out[...] = self.g
-        else:
+        if weights is not None:
             delta_g = self.rows[:, self.depth : self.depth + self.filled]
-            into(out[:, None], "matmul", like(out, weights[:, None]), delta_g)
-            into(out, "subtract", self.g, out)
-        if self.xp is torch or np.count_nonzero(move > Move.JUMP):
-            clear(out, move == Move.ZERO)
-            assign(out, move == Move.UNDO, self.last_g)
-            assign(out, move == Move.RETURN, self.row(HAVEN))
-            assign(out, move == Move.HOLD, self.x)
-        return out
+            into(out[:, None], torch.bmm, weights[:, None].to(out.dtype), delta_g)
+            g = into(out, torch.sub, g, out)
+        into(out, torch.where, (move == Move.UNDO)[:, None], self.last_g, g)
+        assign(out, move == Move.FALLBACK, self.window.row(Row.DEPARTURE))
+        assign(out, move == Move.BEST, self.x)
+        return out.masked_fill_((move == Move.ZERO)[:, None], 0)

@@ -1,101 +1,82 @@
 """The small least-squares problem of a step. `c/weights.h` is its twin."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
+from torch import Tensor
 
-from .referee import VETO_LIMIT
-from .rules import Ledger, Move
-from .small import as_small, as_tensor
-
-RIDGE = 10.0  # in roundings of the working precision
-STALENESS = 1e-11  # old, large columns saw another part of a nonlinear map, so they are damped,
-LONG = 30  # unless more columns than this have lasted, as they do on a nearly linear map
-STRIDE = 4.0  # the longest flight from a repelling point, in latest steps
-_SHORT = 8  # columns, up to which a call of LAPACK for each sample costs more than its arithmetic
+from .rules import Ledger, Move, Phase
+from .stopping import Measures, Setting
 
 
 class Columns(NamedTuple):
-    """What is known of the filled slots of the history. Each but `ages` has the batch first."""
+    """The filled slots of the history, newest first. Each has the batch on axis 0."""
 
-    ages: Any
-    live: Any  # whether the column is in the history, and was more than noise
-    changes: Any  # ‖Δr‖
-    gram: Any
-    overlaps: Any  # ⟨ΔR, r⟩
-    alongs: Any  # ⟨ΔG, r⟩
-    ridge: Any
-
-
-def ridge_of(changes: Any, newest: Any, noise: Any, count: Any, roundoff: float) -> Any:
-    """Each of the `count` live unit columns gets the square of its likely relative error."""
-    blur, age = noise[:, None] / changes, changes * ((count <= LONG) / newest)[:, None]
-    return RIDGE * roundoff + blur * blur + STALENESS * age * age
+    changes: Tensor  # ‖Δr‖, or zero where the column was only noise
+    gram: Tensor
+    overlaps: Tensor  # ⟨ΔR, r⟩
+    alongs: Tensor  # ⟨ΔG, r⟩
 
 
 def find_weights(
-    xp: Any, now: Ledger, wanted: Any, columns: Columns, wary: bool
-) -> tuple[Ledger, Any]:
+    was: Ledger, wanted: Tensor, columns: Columns, now: Measures, setting: Setting, roundoff: float
+) -> tuple[Ledger, Tensor]:
     """Minimise ‖r − ΔR weights‖ over the live columns. Samples that do not jump get zeros."""
-    ages, live = columns.ages, wanted[:, None] & columns.live
-    gram = xp.where(live[:, :, None] & live[:, None], columns.gram, 0)
-    gram = xp.where(ages[:, None] == ages, xp.where(live, 1 + columns.ridge, 1)[:, None], gram)
-    columns = columns._replace(gram=gram, overlaps=xp.where(live, columns.overlaps, 0))
-    if wary:
-        columns = columns._replace(alongs=xp.where(live, columns.alongs, 0))
-        weights, jumps, now = _solve_warily(xp, now, wanted, columns)
+    c, changes = setting.constants, columns.changes
+    ages = torch.arange(changes.shape[1], device=changes.device)
+    live = (ages + 1 < was.length[:, None]) & (changes > 0) & wanted[:, None]
+    # Each unit column gets the square of its likely relative error as a ridge.
+    blur = (setting.eps * now.size)[:, None] / changes
+    age = changes * ((live.sum(1) <= c.long_history) / now.change)[:, None]
+    diagonal = 1 + c.ridge * roundoff + blur * blur + c.staleness * age * age
+    gram = columns.gram.masked_fill(~(live[:, :, None] & live[:, None]), 0)
+    gram.diagonal(dim1=1, dim2=2).copy_(diagonal.masked_fill(~live, 1))
+    if setting.mixing.adaptive:
+        was, weights, jumps = _solve_forward(was, wanted, live, gram, columns, now, setting)
     else:
-        weights = _solve(xp, gram, columns.overlaps)
-        jumps = wanted & xp.isfinite(weights.sum(1))
-    ledger = now._replace(move=now.move + Move.JUMP * jumps, strayed=now.strayed | jumps)
-    return ledger, xp.where(jumps[:, None], weights * now.trust[:, None], 0)
+        overlaps = columns.overlaps.masked_fill(~live, 0)
+        weights = torch.linalg.solve_ex(gram, overlaps[:, :, None]).result[:, :, 0]
+        jumps = wanted & weights.sum(1).isfinite()
+    departs = jumps & (was.phase == Phase.PLAIN)
+    ledger = was._replace(
+        move=was.move.masked_fill(jumps, Move.JUMP),
+        phase=was.phase.masked_fill(departs, Phase.ACCELERATED),
+        idle=was.idle.masked_fill(departs, 0),
+    )
+    return ledger, (weights * was.trust[:, None]).masked_fill(~jumps[:, None], 0)
 
 
-def _solve(xp: Any, gram: Any, sides: Any) -> Any:
-    count = sides.shape[1]
-    if xp is torch or count > _SHORT:
-        solution = torch.linalg.solve_ex(as_tensor(gram), as_tensor(sides)[:, :, None])
-        return as_small(xp, solution.result)[:, :, 0]
-    # Gauss-Jordan over the whole batch. A positive definite matrix needs no pivoting.
-    system = np.empty((count + 1, count, len(sides)), gram.dtype)  # by columns
-    system[:count], system[count] = gram.T, sides.T
-    for k in range(count):
-        rest = system[k + 1 :]
-        pivot_row = rest[:, k] / system[k, k]
-        rest -= pivot_row[:, None] * system[k]
-        rest[:, k] = pivot_row
-    return system[count].T
-
-
-def _solve_warily(xp: Any, now: Ledger, wanted: Any, columns: Columns) -> tuple[Any, Any, Ledger]:
+def _solve_forward(
+    was: Ledger,
+    wanted: Tensor,
+    live: Tensor,
+    gram: Tensor,
+    columns: Columns,
+    now: Measures,
+    setting: Setting,
+) -> tuple[Ledger, Tensor, Tensor]:
     """Solve with as much of the history as leads forward, and forget the rest.
 
     A step against the plain one heads for a fixed point that repels, such as a saddle, or for a
-    mere dip of the residual, so it is vetoed. With the newest column first, one Cholesky factor
-    holds the solution for every shorter history. If even the newest column points backward, the
-    step flees the other way.
+    mere dip of the residual. With the newest column first, one Cholesky factor holds the solution
+    for every shorter history. If even the newest column leads backward, the step escapes the
+    other way. In the damped phase every direction counts as forward.
     """
-    slots = columns.ages  # the ring fills from slot 0, so this permutation is its own inverse
-    gram = as_tensor(columns.gram[:, slots[:, None], slots])
-    sides = as_tensor(xp.stack([columns.overlaps, columns.alongs], 2)[:, slots])
+    c, r = setting.constants, now.residual[:, None]
+    sides = torch.stack([columns.overlaps, columns.alongs / r], 2).masked_fill(~live[..., None], 0)
     factor, breakdown = torch.linalg.cholesky_ex(gram)
-    forward = as_small(xp, torch.linalg.solve_triangular(factor, sides, upper=False))
-    place, r = slots[slots], now.latest[:, None]
-    broken = ~xp.isfinite(forward[:, :, 0]) | (place + 1 == as_small(xp, breakdown)[:, None])
-    trusted = broken.cumsum(1) == 0
+    fits, setbacks = torch.linalg.solve_triangular(factor, sides, upper=False).unbind(2)
+    places = torch.arange(1, gram.shape[1] + 1, device=gram.device)
+    broken = (~fits.isfinite() | (places == breakdown[:, None])).cumsum(1) > 0
 
-    backward = xp.where(trusted, forward[:, :, 0] * (forward[:, :, 1] / r), 0).cumsum(1) > r
-    backward = backward & backward[:, -1:] & (now.vetoes < VETO_LIMIT)[:, None]
-    flees, trusted = backward[:, 0], trusted & (backward.cumsum(1) == 0)
+    backward = (fits * setbacks).masked_fill(broken, 0).cumsum(1) > r
+    backward &= backward[:, -1:] & (was.phase != Phase.DAMPED)[:, None]
+    escapes, dropped = backward[:, 0], broken | (backward.cumsum(1) > 0)
 
-    factor = xp.where(trusted[:, :, None], as_small(xp, factor), place[:, None] == place)
-    kept = xp.where(trusted[:, :, None], forward[:, :, :1], 0)
-    weights = torch.linalg.solve_triangular(as_tensor(factor).mT, as_tensor(kept), upper=True)
-    away = xp.minimum(abs(columns.overlaps), STRIDE * columns.changes) * -xp.sign(columns.overlaps)
-    weights = xp.where(flees[:, None] & (slots == 0), away, as_small(xp, weights)[:, slots, 0])
-    ledger = now._replace(
-        length=xp.where(trusted[:, -1], now.length, 1 + trusted.sum(1)),
-        vetoes=now.vetoes + (flees & (now.latest > now.first)),
-    )
-    return weights, flees | (wanted & trusted[:, 0]), ledger
+    factor = (places[:, None] == places).where(dropped[:, :, None], factor)
+    kept = fits.masked_fill(dropped, 0)[:, :, None]
+    weights = torch.linalg.solve_triangular(factor.mT, kept, upper=True)[:, :, 0]
+    away = torch.minimum(c.escape * now.along_change.abs(), c.escape_limit * now.change)
+    weights[:, 0] = away.copysign(-now.along_change).where(escapes, weights[:, 0])
+    length = (1 + (~dropped).sum(1)).where(dropped[:, -1], was.length)
+    return was._replace(length=length), weights, escapes | (wanted & ~dropped[:, 0])

@@ -1,20 +1,24 @@
 """The history of a batch of iterations, in the buffers that both kinds of kernel work on."""
 
+import math
 from abc import ABC, abstractmethod
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._shards import Shards
 from .memory import HUGE, allocate
-from .rules import FIELDS, NORMS, Ledger, Mixing, Move, Stopping, Verdict
-from .small import assign
-
-# The rows of a sample, after `depth` columns ΔR and `depth` columns ΔG.
-LAST_R, LAST_G, HAVEN, POINTS, EXTRA_ROWS = 0, 1, 2, 3, 5
+from .rows import assign
+from .rules import CONSTANTS, FIELDS, Ledger, Mixing, Move, Phase, Row, Stopping, Sum, Verdict
 
 # Squares of doubles overflow, so a norm crosses ranks in three units and the best fit is used.
 _UNITS = (1.0, 2.0**-600, 2.0**600)
+
+
+def ledger_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
 
 
 class Window(ABC):
@@ -35,64 +39,91 @@ class Window(ABC):
         shards: Shards,
     ) -> None:
         self.batch, self.n, self.eps, self.shards = batch, n, eps, shards
-        self.mixing, self.stopping = mixing, stopping
+        self.mixing, self.stopping, self.constants = mixing, stopping, CONSTANTS
         self.shape, self.dtype, self.device = x0.shape, x0.dtype, x0.device
-        self.steps, self._is_huge = 0, x0.is_cpu and batch * n * self.dtype.itemsize >= HUGE
+        self.steps = self.offset = 0
+        self._is_huge = x0.is_cpu and batch * n * self.dtype.itemsize >= HUGE
         depth = mixing.depth
-        wide = torch.float32 if self.device.type == "mps" else torch.float64
-        gram_dtype = torch.promote_types(wide, self.dtype)
-        self.rows = allocate((batch, 2 * depth + EXTRA_ROWS, n), self.dtype, self.device)
+        wide = ledger_dtype(self.device)
+        self.rows = allocate((batch, 2 * depth + Row.EXTRA_ROWS, n), self.dtype, self.device)
         # The ledger, then the ‖Δr‖ of each column.
-        self.table = torch.zeros(batch, FIELDS + depth, dtype=wide, device=self.device)
-        self.gram = allocate((batch, depth, depth), gram_dtype, self.device)
-        self.arrange()
+        self.table = _blank_table(batch, mixing, wide, self.device)
+        self.gram = allocate((batch, depth, depth), torch.promote_types(wide, x0.dtype), x0.device)
+        self.weights: Tensor | None = None  # if given room, those of the latest jump by slot
         self.point.copy_(x0.view(batch, n))
 
-    def arrange(self) -> None:  # noqa: B027
-        """Give the still empty buffers other strides, if the kernels prefer them."""
-
     @abstractmethod
-    def step(self, fx: Tensor) -> Tensor:
-        """The next point, as a new tensor. `fx` is contiguous and shaped like `x0`."""
+    def step(
+        self, fx: Tensor | None, residual: Tensor | None = None, trend: Tensor | None = None
+    ) -> Tensor:
+        """The next point, as a new tensor. The vectors are contiguous and shaped like `x0`.
 
-    def new_state(self, like: Tensor) -> Tensor:
+        A `residual` takes the place of f(x) − x, and for a root there is no `fx`. `trend` is the
+        sign of the change in each sample's objective, in the dtype of the ledger.
+        """
+
+    def new_state(self) -> Tensor:
         """Room for a proposal. The caller may keep it, so it is never reused."""
         if self._is_huge:
-            return allocate(tuple(like.shape), self.dtype, self.device)
-        return torch.empty_like(like)
+            return allocate(tuple(self.shape), self.dtype, self.device)
+        return torch.empty(self.shape, dtype=self.dtype, device=self.device)
 
     def row(self, index: int) -> Tensor:
         return self.rows.select(1, 2 * self.mixing.depth + index)
 
     # The two points trade places at each step, so a point that is the new best is never copied.
     @property
-    def point_row(self) -> int:
-        return POINTS + self.steps % 2
-
-    @property
-    def best_row(self) -> int:
-        return POINTS + 1 - self.steps % 2
-
-    @property
     def point(self) -> Tensor:
         """Our own copy of the point whose image the next step expects."""
-        return self.row(self.point_row)
+        return self.row(Row.POINTS + self.steps % 2)
 
     @property
     def best(self) -> Tensor:
-        return self.row(self.best_row)
+        return self.row(Row.POINTS + 1 - self.steps % 2)
+
+    @property
+    def last_g(self) -> Tensor:
+        return self.row(Row.LAST_G)
+
+    @property
+    def changes(self) -> Tensor:
+        return self.table[:, FIELDS:]
 
     def field(self, name: str) -> Tensor:
-        return self.table.select(1, Ledger._fields.index(name))
+        return self.table.select(1, _PLACES[name])
+
+    @property
+    def head(self) -> int:
+        """The slot of the column that this step records."""
+        return max(self.steps + self.offset - 1, 0) % max(self.mixing.depth, 1)
+
+    @property
+    def filled(self) -> int:
+        """The slots in use once this step has recorded its column."""
+        return min(self.steps + self.offset, self.mixing.depth)
+
+    def slots_by_age(self) -> Tensor:
+        """The filled slots, from the head backward."""
+        head = self.head
+        return torch.arange(head, head - self.filled, -1, device=self.device) % self.mixing.depth
+
+    def ages(self) -> Tensor:
+        """Between steps: how many columns were recorded after the one in each slot."""
+        slots = torch.arange(self.mixing.depth, device=self.device)
+        return (self.steps + self.offset - 2 - slots) % max(self.mixing.depth, 1)
+
+    def live(self) -> Tensor:
+        """Between steps: the slots (batch, depth) whose columns belong to the history."""
+        return (self.ages() + 1 < self.field("length")[:, None]) & (self.changes > 0)
 
     def snapshot(self) -> dict[str, Tensor]:
         """Copies of the buffers, with zeros in place of all that is stale or was never written."""
-        depth, based = self.mixing.depth, self.field("length")[:, None] > 0
-        ages = (self.steps - 2 - torch.arange(depth, device=self.device)) % max(depth, 1)
-        live = (ages + 1 < self.field("length")[:, None]) & (self.table[:, FIELDS:] > 0)
+        ages, live, based = self.ages(), self.live(), self.field("length")[:, None] > 0
         points = [based | (self.steps > 0 or which == 0) for which in (0, 1)]
-        strayed = self.field("strayed")[:, None] != 0
-        extra = [based & (depth > 0), based | strayed, strayed, *points]
+        departed = (self.field("phase")[:, None] != Phase.PLAIN) & (not self.mixing.root)
+        # A cycle's jump leaves no history, but may still be undone.
+        undoable = based | (self.field("move")[:, None] >= Move.JUMP)
+        extra = [based & (self.mixing.depth > 0), undoable, departed, *points]
         pairs = live[:, None] & live[..., None] & (ages[:, None] != ages)
         return {
             "rows": torch.where(torch.cat([live, live, *extra], 1)[..., None], self.rows, 0),
@@ -100,48 +131,79 @@ class Window(ABC):
             "gram": torch.where(pairs, self.gram, 0),
         }
 
-    def finished(self) -> bool:
-        """Whether every sample has stopped. On an accelerator this waits for the device."""
-        return bool(self.field("verdict").all())
+    def least_verdict(self) -> int:
+        """RUNNING until every sample has stopped. On an accelerator this waits for the device."""
+        return int(self.field("verdict").min()) if self.batch else Verdict.CONVERGED
 
     def all_converged(self) -> bool:
         return bool((self.field("verdict") == Verdict.CONVERGED).all())
 
-    def jump(self, target: Tensor, points: int) -> None:
-        """Go to `target` in those samples whose last `points` points are one plain run."""
-        move, length, strayed = self.field("move"), self.field("length"), self.field("strayed")
-        able = (move == Move.PLAIN) & (length >= points) & (self.field("rest") == 0)
+    def reread(self) -> None:  # noqa: B027
+        """Call this after writing to the verdicts or the offset, which a kernel may have cached."""
+
+    def jump(self, target: Tensor, able: Tensor) -> Tensor:
+        """Go toward `target`, as far as it is trusted, where `able`. Returns who did."""
+        move, phase = self.field("move"), self.field("phase")
+        able = able & (self.field("resume") < self.steps)
         trust = self.field("trust")[:, None].to(target.real.dtype)
-        target = torch.where(trust < 1, self.point + trust * (target - self.point), target)
+        target = torch.where(trust < 1, self.last_g + trust * (target - self.last_g), target)
         able &= self.shards.peak(target).isfinite()
-        assign(self.row(HAVEN), able & (strayed == 0), self.point)
+        departs = able & (phase == Phase.PLAIN)
+        assign(self.row(Row.DEPARTURE), departs, self.last_g)
         assign(self.point, able, target)
         move.masked_fill_(able, Move.JUMP)
-        length.masked_fill_(able, 0)
-        strayed.masked_fill_(able, 1)
+        phase.masked_fill_(departs, Phase.ACCELERATED)
+        self.field("idle").masked_fill_(departs, 0)
+        return able
 
     def retract(self, unwanted: Tensor) -> None:
         """Replace the proposed jump by the plain step, in samples that did propose one."""
-        assign(self.point, unwanted, self.row(LAST_G))
-        self.field("move").masked_fill_(unwanted, Move.PLAIN)
+        assign(self.point, unwanted, self.last_g)
+        self.field("move").masked_fill_(unwanted, Move.STEP)
         self.field("length").sub_(unwanted * (self.field("length") - 1).clamp(min=0))
-        self.field("trust").div_(torch.where(unwanted, 4, 1))
+        self.field("trust").mul_(torch.where(unwanted, self.constants.shrink, 1))
 
     def sum_over_shards(self, sums: Tensor) -> Tensor:
         """The sums of whole samples from those of this shard, in a single all-reduce."""
-        depth, norms = self.mixing.depth, sums[:, :NORMS].real
+        depth, order, count = self.mixing.depth, self.stopping.norm, Sum.STOP_RESIDUAL
+        norms, stops = sums[:, :count].real, sums[:, count : Sum.NORMS].real
         # Inner products with the newest column are per unit of its norm, which is local so far.
         slot = torch.arange(3 * depth, device=self.device)
         newest = (slot // max(depth, 1) == 1) | (slot % max(depth, 1) == self.head)
-        dots = torch.where(newest, sums[:, NORMS:] * norms[:, 2:3], sums[:, NORMS:])
-        total = self.shards.sum(torch.cat([(norms * unit) ** 2 for unit in _UNITS] + [dots], 1))
-        roots = total[:, : 3 * NORMS].real.sqrt().split(NORMS, 1)
+        dots = sums[:, Sum.NORMS :]
+        dots = torch.where(newest, dots * norms[:, Sum.CHANGE, None], dots)
+        parts = [*((norms * unit) ** 2 for unit in _UNITS), dots, *[stops] * (order == 1)]
+        total = self.shards.sum(torch.cat(parts, 1))
+        roots = total[:, : 3 * count].real.sqrt().split(count, 1)
         middle, large, small = (root / unit for root, unit in zip(roots, _UNITS, strict=True))
         norms = torch.where(middle > 1e140, large, torch.where(middle < 1e-140, small, middle))
-        dots = total[:, 3 * NORMS :]
-        return torch.cat([norms, torch.where(newest, dots / norms[:, 2:3], dots)], 1)
+        dots = total[:, 3 * count : 3 * (count + depth)]
+        dots = torch.where(newest, dots / norms[:, Sum.CHANGE, None], dots)
+        if order == math.inf:  # a maximum cannot ride along with sums
+            stops = self.shards.peak(stops[..., None])
+        else:
+            stops = total[:, -2:] if order == 1 else norms[:, :2]
+        return torch.cat([norms, stops, dots], 1)
 
-    @property
-    def head(self) -> int:
-        """The slot of the column that this step records."""
-        return max(self.steps - 1, 0) % max(self.mixing.depth, 1)
+
+_PLACES = {name: place for place, name in enumerate(Ledger._fields)}
+
+
+def _blank_table(batch: int, mixing: Mixing, dtype: torch.dtype, device: torch.device) -> Tensor:
+    start = {
+        "phase": Phase.DAMPED if mixing.root else Phase.PLAIN,
+        "low": math.inf,
+        "gain": 1,
+        "slope": 1,
+        "trust": 1,
+        "damping": mixing.damping,
+        "resume": mixing.warmup,
+    }
+    shape = (batch, FIELDS + mixing.depth)
+    if device.type == "cpu" and not torch.compiler.is_compiling():
+        table: Any = np.zeros(shape)  # a tenth of the cost, which a short solve notices
+    else:
+        table = torch.zeros(shape, dtype=dtype, device=device)
+    for name, value in start.items():
+        table[:, _PLACES[name]] = value
+    return torch.from_numpy(table) if isinstance(table, np.ndarray) else table

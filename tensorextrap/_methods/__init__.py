@@ -14,7 +14,7 @@ from .richardson import Richardson
 from .sidi import LevinSidi
 from .topological import STEA1, STEA2, RecursiveBlockTEA, RecursiveTEA
 
-__all__ = ["METHODS", "Method", "Transformation", "resolve"]
+__all__ = ["METHODS", "Anderson", "Auto", "Method", "Plain", "Transformation", "resolve"]
 
 METHODS: dict[str, Method] = {
     "auto": Auto(),

@@ -1,6 +1,7 @@
 """Anderson acceleration, and the default method that is built on it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
 from .._checks import check_choice, check_count, check_number
@@ -13,37 +14,82 @@ _AUTO_DEPTHS = (5, 200)
 
 @dataclass(frozen=True)
 class Anderson(Method):
-    """x ← g − ΔG γ, where γ minimises ‖r − ΔR γ‖ over the last `depth` differences.
+    """Anderson acceleration with a window of fixed depth.
 
-    Here r = f(x) − x and g = x + damping · r. With `restart`, a full history is cleared instead
-    of losing its oldest column. With `interval`, only each such step extrapolates.
+    With r = f(x) − x and g = x + damping · r, the next point is g − ΔG γ, where γ minimises
+    ‖r − ΔR γ‖ over the latest differences. It heads for the nearest fixed point, even one that
+    plain iteration would leave.
+
+    Parameters
+    ----------
+    depth : int or None
+        How many differences are kept. None keeps them all.
+    damping : float or callable
+        The share of the residual that a step adds. A callable is given the number of the step,
+        counted from 0, and returns that step's damping.
+    restart : bool
+        Clear a full history instead of dropping its oldest column.
+    interval : int
+        Extrapolate only at every such step, and take plain steps between.
+
+    Examples
+    --------
+    >>> import math
+    >>> import tensorextrap as tx
+    >>> round(tx.fixed_point(math.cos, 1.0, tx.Anderson(depth=3)).x, 6)
+    0.739085
     """
 
-    depth: int = 5
+    depth: int | None = 5
     _: KW_ONLY
-    damping: float = 1.0
+    damping: float | Callable[[int], float] = 1.0
     restart: bool = False
     interval: int = 1
 
     def __post_init__(self) -> None:
-        check_count("depth", self.depth, 1)
-        check_number("damping", self.damping, positive=True)
+        if self.depth is not None:
+            check_count("depth", self.depth, 1)
+        self._damping_at(0)
         check_choice("restart", self.restart, (False, True))
         check_count("interval", self.interval, 1)
 
+    def _damping_at(self, step: int) -> float:
+        damping = self.damping(step) if callable(self.damping) else self.damping
+        check_number("damping", damping, positive=True)
+        return float(damping)
+
     def _mixing(self, layout: Layout) -> Mixing:
-        depth = min(int(self.depth), layout.total_n)  # more columns than rows add nothing
+        depth = min(int(self.depth or layout.total_n), layout.total_n)  # more would add nothing
         restart = 0.0 if self.restart and depth else math.inf
-        return Mixing(depth, float(self.damping), int(self.interval), restart=restart)
+        return Mixing(depth, self._damping_at(0), int(self.interval), restart=restart)
 
 
 @dataclass(frozen=True)
 class Auto(Method):
-    """Anderson with as deep a history as `memory` holds, that heads where plain steps would."""
+    """The default method: Anderson acceleration that adapts to the map.
 
-    memory: int = 128 * 2**20  # bytes, for the whole batch
+    Where plain iteration converges, it heads for the same point. Where plain iteration diverges,
+    it estimates a damping and searches for any fixed point.
+
+    Parameters
+    ----------
+    memory : int
+        The bytes that the history of the whole batch may take. The depth is as large as this
+        allows, but at least 5 and at most 200.
+
+    Examples
+    --------
+    >>> import tensorextrap as tx
+    >>> round(tx.fixed_point(lambda x: 10 / x**2, 2.0, tx.Auto(memory=2**20)).x, 6)
+    2.154435
+    """
+
+    memory: int = 128 * 2**20
 
     _real = True  # a complex map need not be holomorphic
+
+    def __post_init__(self) -> None:
+        check_count("memory", self.memory, 0)
 
     def _mixing(self, layout: Layout) -> Mixing:
         least, most = _AUTO_DEPTHS
@@ -52,6 +98,6 @@ class Auto(Method):
         affordable = int((math.sqrt(state**2 + 8 * budget) - state) / 8)
         depth = min(max(affordable, least), most)
         if depth >= layout.total_n:
-            return Mixing(layout.total_n, wary=layout.total_n > 0)
+            return Mixing(layout.total_n, adaptive=layout.total_n > 0)
         # A sliding window that fails to halve the residual tends to stall; a restart frees it.
-        return Mixing(depth, restart=0.5, wary=True)
+        return Mixing(depth, restart=0.5, adaptive=True)

@@ -10,7 +10,19 @@ from .base import Method
 
 @dataclass(frozen=True)
 class Plain(Method):
-    """x ← x + damping · (f(x) − x)."""
+    """Plain iteration, x ← x + damping · (f(x) − x), with the stopping test of every solve.
+
+    Parameters
+    ----------
+    damping : float
+        The share of the residual that a step adds.
+
+    Examples
+    --------
+    >>> import tensorextrap as tx
+    >>> tx.fixed_point(lambda x: 4 - 3 * x, 0.0, tx.Plain(damping=0.25)).x
+    1.0
+    """
 
     damping: float = 1.0
 

@@ -1,6 +1,5 @@
 """Outer products from which a fit of any format can start or grow."""
 
-from functools import reduce
 
 import torch
 from torch import Generator, Tensor
@@ -8,7 +7,6 @@ from torch import Generator, Tensor
 from ._entries import Entries, flat_indices, squared_norm
 from ._models import CP, Blocks
 from ._models.cp import balanced
-from ._models.linalg import solve_ridge
 from ._sweeps import FilledSweep, best_sweep
 
 _DENSE_SHARE = 0.05  # with more observed, alternating least squares finds its own way from noise

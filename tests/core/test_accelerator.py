@@ -101,8 +101,8 @@ def test_a_checkpoint_that_does_not_fit_is_named():
     checkpoint = accelerator.state_dict()
     with pytest.raises(ValueError, match="saved with"):
         tx.Accelerator("rre").load_state_dict(checkpoint)
-    with pytest.raises(ValueError, match="format 2"):
-        accelerator.load_state_dict(checkpoint | {"format": 2})
+    with pytest.raises(ValueError, match="format 3"):
+        accelerator.load_state_dict(checkpoint | {"format": 3})
     with pytest.raises(ValueError, match="state_dict"):
         accelerator.load_state_dict({})
     accelerator.load_state_dict(checkpoint)

@@ -15,8 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import tensorextrap as tx
-from tensorextrap import _stepper
-from tensorextrap._kernels import fused, portable, small
+from tensorextrap._kernels import fused
 from tensorextrap._methods import METHODS, Transformation
 from tests.problems import NAMES, affine
 
@@ -63,8 +62,6 @@ class Reads(TorchFunctionMode):
 def as_on_a_device(monkeypatch):
     """Take the accelerator's code path, but with values."""
     monkeypatch.setattr(fused, "_library", None)
-    for module in (small, portable, _stepper):
-        monkeypatch.setattr(module, "can_peek", lambda tensor: False)
 
 
 def fixed_count(method, x0, evals=8, **options):

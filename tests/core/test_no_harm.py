@@ -75,7 +75,7 @@ def test_em_reaches_the_maximum_from_random_starts():
 @pytest.mark.parametrize("gain", [1.01, 1.5, -3.0])
 def test_the_default_solves_linear_maps_that_diverge(gain):
     matrix = gain * (torch.eye(30) + 0.002 * A)
-    solution = tx.fixed_point(lambda x: matrix @ x + A[0], 0 * A[0], max_evals=150)
+    solution = tx.fixed_point(lambda x: matrix @ x + A[0], 0 * A[0], rtol=1e-12, max_evals=150)
     assert_close(solution.x, torch.linalg.solve(torch.eye(30) - matrix, A[0]))
 
 

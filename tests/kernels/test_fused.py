@@ -11,12 +11,12 @@ from tensorextrap._kernels import (
     FusedWindow,
     Mixing,
     Move,
+    Phase,
     PortableWindow,
     Stopping,
+    Verdict,
     fused,
-    portable,
     qr,
-    small,
 )
 from tensorextrap._kernels.rules import FIELDS, Ledger
 from tensorextrap._shards import Shards
@@ -24,7 +24,7 @@ from tests.problems import randn
 
 pytestmark = pytest.mark.skipif(fused._library is None, reason=fused.describe_kernels())
 
-EXACT = ["move", "idle", "rest", "length", "strayed", "vetoes", "trust", "probed"]
+EXACT = ["phase", "move", "idle", "resume", "length", "trust", "tried_zero", "fell_back"]
 DECISIONS = [Ledger._fields.index(name) for name in EXACT]
 
 
@@ -37,6 +37,9 @@ def awkward_map(n, seed, dtype):
         lambda x: rates * x / 2,
         lambda x: x - (x / 9 - 30).atan(),
         lambda x: 1.7 * x + shift,
+        lambda x: shift - 4 * x.roll(1) - 9 * x**3,
+        lambda x: 2.8 * (x - 3) * (4 - x) + 3,
+        lambda x: x.roll(1) * (torch.arange(n) > 0) + shift,
         lambda x: (x.abs() + 2).log() + (9 - x).sqrt() / 9,
         lambda x: x * x * 1e3 + 1,
         lambda x: x / 2 + torch.randn(n, generator=noise, dtype=dtype),
@@ -55,9 +58,14 @@ def compare_steps(seed, n, dtype, steps):
         warmup=pick([0, 3]),
     )
     if mixing.depth:
-        mixing = mixing._replace(restart=pick([math.inf, 0.0, 0.5]), wary=pick([False, True]))
+        mixing = mixing._replace(
+            restart=pick([math.inf, 0.0, 0.5]), adaptive=pick([False, True, True])
+        )
+        mixing = mixing._replace(root=mixing.adaptive and pick([False, False, True]))
     eps = torch.finfo(dtype).eps
     stopping = Stopping(eps**0.4, 0.0, pick([False, False, True]), pick([False, False, True]))
+    stopping = stopping._replace(norm=pick([2, 2, 1, math.inf]), patience=pick([math.inf, 60]))
+    guided, trends = pick([False, False, True]), torch.Generator().manual_seed(seed)
     f, batch = awkward_map(n, seed, dtype)
     x = randn(batch, n, seed=seed, dtype=dtype)
     fast, reference = (
@@ -66,33 +74,34 @@ def compare_steps(seed, n, dtype, steps):
     moves = set()
     for _ in range(steps):
         fx = f(x)
-        expected, x = reference.step(fx), fast.step(fx)
+        trend = torch.randint(-1, 2, (batch,), generator=trends).double() if guided else None
+        inputs = (None, fx - x, trend) if mixing.root else (fx, None, trend)
+        expected, x = reference.step(*inputs), fast.step(*inputs)
         # The fields of a finished sample are no longer kept up, and noise has no right answer.
         live = (fast.field("verdict") == 0) & (fast.field("latest") > eps**0.5 * fx.norm(dim=1))
+        live &= ~(
+            fast.field("gain") > eps**-0.25
+        )  # nor has the angle between such unlike residuals
         ours, theirs = fast.table[live, :FIELDS], reference.table[live, :FIELDS]
         assert torch.equal(fast.field("verdict"), reference.field("verdict"))
-        assert torch.equal(ours[:, DECISIONS], theirs[:, DECISIONS])
+        assert ours[:, DECISIONS].tolist() == theirs[:, DECISIONS].tolist()
         assert torch.allclose(ours, theirs, rtol=eps**0.5, atol=0, equal_nan=True)
         size = torch.maximum(x.abs().amax(1), fx.abs().amax(1).nan_to_num(0))
         assert ((x - expected).abs().amax(1) <= eps**0.25 * size)[live].all()
         assert torch.equal(fast.best, reference.best)
         moves.update(fast.field("move").tolist())
+        moves.update(("phase", phase) for phase in fast.field("phase").tolist())
         for name, saved in fast.snapshot().items():
             getattr(reference, name).copy_(saved)
     return moves
 
 
-@pytest.mark.parametrize("arrays", ["numpy", "torch vectors", "torch"])
-def test_every_move_agrees(arrays, monkeypatch):
-    if arrays == "torch vectors":
-        monkeypatch.setattr(portable, "_WORTH_THREADS", 0)
-    elif arrays == "torch":
-        for module in (small, portable):
-            monkeypatch.setattr(module, "can_peek", lambda tensor: False)
-    moves = set()
-    for seed, n in enumerate([1, 2, 3, 7, 8, 9, 16, 33, 33, 40, 40, 61, 100, 100]):
-        moves |= compare_steps(seed, n, torch.float64, 100)
-    assert moves == {Move.PLAIN, Move.JUMP, Move.ZERO, Move.UNDO, Move.RETURN, Move.HOLD}
+def test_every_move_agrees():
+    seen = set()
+    for seed, n in enumerate([1, 2, 3, 7, 8, 9, 16, 33, 33, 40, 40, 61, 100, 100] * 2):
+        seen |= compare_steps(seed, n, torch.float64, 120)
+    moves = {Move.STEP, Move.JUMP, Move.ZERO, Move.UNDO, Move.FALLBACK, Move.BEST}
+    assert seen == moves | {("phase", p) for p in (Phase.PLAIN, Phase.ACCELERATED, Phase.DAMPED)}
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -108,10 +117,10 @@ def test_every_sample_is_counted(kind):
     image = torch.ones(3000, 4)
     image[[0, -1]] = 2
     window.step(image)
-    assert not window.finished()
+    assert window.least_verdict() == Verdict.RUNNING
     image[-1] = math.nan
     window.step(image)
-    assert window.finished()
+    assert window.least_verdict() == Verdict.CONVERGED
     assert not window.all_converged()
 
 
@@ -123,7 +132,7 @@ def test_threads_never_change_a_result(batch, n):
         for count in (1, 3):
             torch.set_num_threads(count)
             x = torch.zeros(batch, n)
-            window = FusedWindow(x, batch, n, Mixing(5, wary=True), Stopping(), 1e-7, Shards())
+            window = FusedWindow(x, batch, n, Mixing(5, adaptive=True), Stopping(), 1e-7, Shards())
             for _ in range(8):
                 x = window.step(0.9 * rates * x + 1)
             results.append(x)

@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -54,9 +53,7 @@ def test_the_default_keeps_its_memory_bound(shape):
 @pytest.mark.parametrize("scale", [1e-30, 1.0, 1e30])
 def test_long_single_precision_norms_are_accurate(scale):
     vectors = torch.full((1, 3_000_000), 0.1 * scale)
-    assert float(norm(np, vectors)[0]) == pytest.approx(
-        float(vectors.double().norm()), rel=2e-5, abs=0
-    )
+    assert float(norm(vectors)[0]) == pytest.approx(float(vectors.double().norm()), rel=2e-5, abs=0)
 
 
 @pytest.mark.parametrize("method", ["auto", "plain", tx.Anderson(3, interval=2), "rre"])

@@ -13,17 +13,19 @@
 #define BEYOND_CACHE (64 << 20) /* bytes of history */
 
 #include "window.h"
-#include "referee.h"
+#include "stopping.h"
+#include "policy.h"
 #include "weights.h"
 #include "sweep.h"
 #include "tables.h"
 
 typedef struct {
     Job *job;
-    const void *fx;
+    const void *fx, *residual;
+    const double *trend;
     void *out;
-    double *sums; /* given only when the two phases are separate calls */
-    int64_t step, phases;
+    double *sums; /* given only when the two passes are separate calls */
+    int64_t step, passes;
 } StepCall;
 
 typedef struct {
@@ -39,10 +41,6 @@ typedef struct {
     const int64_t *slots;
     int64_t count, n;
 } Panel;
-
-INLINE Ledger *ledger_of(const Job *job, int64_t sample) {
-    return (Ledger *)(job->table + sample * (sizeof(Ledger) / sizeof(double) + job->depth));
-}
 
 #define real float
 #define NAME(name) name##_float
@@ -65,12 +63,12 @@ INLINE Ledger *ledger_of(const Job *job, int64_t sample) {
 #include "qr.h"
 
 /* Returns 0, or -1 if out of memory. */
-int64_t tx_step(Job *job, const void *fx, void *out, double *sums, int64_t step, int64_t phases,
-                int64_t threads) {
-    const StepCall call = {job, fx, out, sums, step, phases};
+int64_t tx_step(Job *job, const void *fx, const void *residual, const double *trend, void *out,
+                double *sums, int64_t step, int64_t passes, int64_t threads) {
+    const StepCall call = {job, fx, residual, trend, out, sums, step, passes};
     Shift *shift = job->itemsize == sizeof(float) ? step_samples_float : step_samples_double;
-    int64_t rows = 2 * (step < job->depth ? step : job->depth) + EXTRA_ROWS;
-    job->running = job->converged = 0;
+    int64_t rows = 2 * (int64_t)smaller(step + job->offset, job->mixing.depth) + EXTRA_ROWS;
+    job->least_verdict = STALLED, job->most_verdict = COUPLED;
     return share_out(shift, &call, job->batch, job->n, rows, threads) ? 0 : -1;
 }
 

@@ -13,7 +13,8 @@ typedef struct {
 
 INLINE int64_t chunks_of(int64_t n) { return (n + CHUNK - 1) / CHUNK; }
 
-/* Run a pass over one sample. Chunks are added in order, so threads never change a result. */
+/* Run a pass over one sample. Chunks are added in order, so threads never change a result.
+   What each chunk gave stays in `partial`. */
 INLINE void sweep(const Crew *crew, Pass *pass, void *task, double *sums, int64_t count) {
     int64_t n = crew->n, chunks = chunks_of(n);
     for (int64_t k = 0; k < count; k++) sums[k] = 0;
@@ -32,6 +33,14 @@ INLINE void sweep(const Crew *crew, Pass *pass, void *task, double *sums, int64_
     }
     for (int64_t c = 0; c < chunks; c++)
         for (int64_t k = 0; k < count; k++) sums[k] += crew->partial[c * count + k];
+}
+
+/* The largest of what the chunks of the latest sweep gave for one of its `count` sums. */
+INLINE double largest_part(const Crew *crew, int64_t which, int64_t count) {
+    double largest = 0;
+    for (int64_t c = 0; c < chunks_of(crew->n); c++)
+        largest = larger(largest, crew->partial[c * count + which]);
+    return largest;
 }
 
 /* Work on the samples from `start` to `stop`, with `threads` for each. False if out of memory. */

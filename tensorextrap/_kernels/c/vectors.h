@@ -70,6 +70,14 @@ INLINE double total(vector v) {
     return LANES == 4 ? h[0] + h[1] : (h[0] + h[LANES / 4]) + (h[1] + h[LANES / 2 - 1]);
 }
 
+/* Add |v| to `sum`, or with `peak` keep the larger of the two in each lane. */
+INLINE vector NAME(gather_magnitude)(vector sum, vector v, bool peak) {
+    typedef __typeof__(v < v) mask;
+    v = (vector)((mask)v & ~(mask)(-(vector){0}));
+    const mask above = v > sum;
+    return peak ? (vector)(((mask)v & above) | ((mask)sum & ~above)) : sum + v;
+}
+
 /* For each listed row, add its inner product with a, and with b if given, to the row's slot. */
 INLINE void NAME(add_dots)(const real *rows, int64_t stride, const int64_t *slots, int64_t listed,
                            int64_t count, const real *a, double *with_a, const real *b,

@@ -1,10 +1,5 @@
 /* The small least-squares problem of one sample. weights.py is its twin and gives the reasons. */
 
-#define RIDGE 10.0
-#define STALENESS 1e-11
-#define LONG 30
-#define STRIDE 4.0
-
 INLINE double dot(const double *a, const double *b, int64_t count) {
     double total = 0;
     int64_t i = 0;
@@ -26,20 +21,21 @@ INLINE double dot(const double *a, const double *b, int64_t count) {
 
 /* List the newest column and the live older ones. A column that was noise has no change. */
 INLINE void list_columns(Sample *s, double length) {
-    int64_t depth = s->job->depth, count = (int64_t)smaller(length, depth), listed = 0;
+    int64_t depth = s->job->mixing.depth, count = (int64_t)smaller(length, depth), listed = 0;
     for (int64_t age = 0, slot = s->head; age < count; age++, slot = (slot ? slot : depth) - 1)
-        if (age == 0 || s->ledger->change[slot] > 0) s->slots[listed++] = slot;
+        if (age == 0 || s->changes[slot] > 0) s->slots[listed++] = slot;
     s->columns = listed;
 }
 
 /* Solve by LDLᵀ, which is Cholesky without its slow square roots, newest column first.
    Returns how many columns can be trusted; only their weights count. */
 INLINE int64_t solve(Sample *s, const int64_t count, double roundoff) {
-    const int64_t depth = s->job->depth, *slots = s->slots;
-    const double *change = s->ledger->change, *overlap = s->sums + NORMS;
+    const int64_t depth = s->job->mixing.depth, *slots = s->slots;
+    const double *change = s->changes, *overlap = s->sums + NORMS;
+    const Constants *c = &s->job->constants;
     const double noise = s->job->eps * s->sums[SIZE];
-    const double per_newest = (count <= LONG) / change[s->head];
-    const bool wary = is_wary(s);
+    const double per_newest = (count <= c->long_history) / change[s->head];
+    const bool directed = s->job->mixing.adaptive && s->ledger->phase != DAMPED;
     double *restrict weights = s->weights, *restrict setbacks = s->setbacks;
     double *restrict factor = s->triangle, headway = s->sums[RESIDUAL];
     int64_t i, forward = count;
@@ -54,12 +50,12 @@ INLINE int64_t solve(Sample *s, const int64_t count, double roundoff) {
             scaled[j] = row[j] * above[j];
         }
         double blur = noise / change[slots[i]], age = change[slots[i]] * per_newest;
-        double ridge = RIDGE * roundoff + blur * blur + STALENESS * age * age;
+        double ridge = c->ridge * roundoff + blur * blur + c->staleness * age * age;
         double pivot = 1 + ridge - dot(scaled, row, i);
         row[i] = 1 / pivot;
         weights[i] = (overlap[slots[i]] - dot(row, weights, i)) * row[i];
         if (!(pivot > 0 && isfinite(weights[i]))) break;
-        if (!wary) continue;
+        if (!directed) continue;
         setbacks[i] = overlap[2 * depth + slots[i]] / s->sums[RESIDUAL] - dot(scaled, setbacks, i);
         headway -= weights[i] * setbacks[i];
         if (headway < 0 && forward > i) forward = i;
@@ -80,7 +76,7 @@ INLINE int64_t solve(Sample *s, const int64_t count, double roundoff) {
 
 INLINE void find_weights(Sample *s, double roundoff) {
     Ledger *is = s->ledger;
-    const int64_t depth = s->job->depth, count = s->columns;
+    const int64_t depth = s->job->mixing.depth, count = s->columns;
     double *weights = s->weights;
     int64_t trusted;
     switch (count) { /* short histories unroll, which matters when the samples are short too */
@@ -94,33 +90,48 @@ INLINE void find_weights(Sample *s, double roundoff) {
     if (trusted < count) is->length = 1 + (s->head - s->slots[trusted] + depth) % depth;
     s->columns = trusted;
     if (trusted == 0 && isfinite(weights[0])) {
-        double overlap = s->sums[NORMS + s->head], limit = STRIDE * s->sums[CHANGE];
-        weights[s->columns++] = -copysign(smaller(fabs(overlap), limit), overlap);
-        is->vetoes += is->latest > is->first;
+        const Constants *c = &s->job->constants;
+        double away = smaller(c->escape * fabs(along_change(s)), c->escape_limit * s->sums[CHANGE]);
+        weights[s->columns++] = -copysign(away, along_change(s));
     }
     if (is->trust < 1)
         for (int64_t i = 0; i < s->columns; i++) weights[i] *= is->trust;
 }
 
-/* Everything between the two passes. */
-INLINE void decide(Sample *s, bool due, double roundoff, double tiny) {
-    const int64_t depth = s->job->depth;
+/* Add the new column to the Gram matrix, and jump if the policy allows it. */
+INLINE void extend_history(Sample *s, double roundoff) {
+    const Mixing *mixing = &s->job->mixing;
+    const int64_t depth = mixing->depth;
     Ledger *is = s->ledger;
-    s->improved = s->rebase = s->record = s->leaves_trajectory = false;
-    is->move = is->verdict == RUNNING ? judge(s, tiny) : HOLD;
-    if (depth > 0) is->change[s->head] = s->record ? s->sums[CHANGE] : 0;
-    if (!s->record) return;
-
     list_columns(s, is->length - 1);
     for (int64_t i = 1; i < s->columns; i++) {
         int64_t slot = s->slots[i];
         double cosine = s->sums[NORMS + depth + slot];
         s->gram[slot * depth + s->head] = s->gram[s->head * depth + slot] = cosine;
     }
-    if (!due || is->move != PLAIN || is->rest > 0 || s->waits) return;
+    if (!s->may_jump || (mixing->interval > 1 && (s->step + 1) % mixing->interval)) return;
     find_weights(s, roundoff);
     if (s->columns == 0) return;
     is->move = JUMP;
-    s->leaves_trajectory = !is->strayed;
-    is->strayed = 1;
+    if (is->phase == PLAIN) is->phase = ACCELERATED, is->idle = 0;
+}
+
+/* Everything between the two passes. */
+INLINE void plan_move(Sample *s, double roundoff, double tiny) {
+    Ledger *is = s->ledger;
+    const double phase = is->phase, damping = is->damping;
+    s->rebase = s->record = false;
+    assess(s);
+    is->move = is->verdict == RUNNING ? decide(s, tiny) : BEST;
+    if (s->job->mixing.depth > 0) s->changes[s->head] = s->record ? s->sums[CHANGE] : 0;
+    if (s->record) extend_history(s, roundoff);
+    s->departs = phase == PLAIN && is->phase != PLAIN;
+    s->redamping = is->damping - damping;
+}
+
+/* The weights of this step by slot: zeros, unless it is a jump. */
+INLINE void publish_weights(const Sample *s, double *by_slot) {
+    for (int64_t slot = 0; slot < s->job->mixing.depth; slot++) by_slot[slot] = 0;
+    for (int64_t i = 0; s->ledger->move == JUMP && i < s->columns; i++)
+        by_slot[s->slots[i]] = s->weights[i];
 }
