@@ -32,11 +32,10 @@ from ._inputs import (
 from ._models import CP, MODELS, Model
 from ._models.base import Ranks
 from ._result import Completion
-from ._select import Selection, refit, select
+from ._select import Selection, refit, select, with_empty_slices
 from ._sweeps import best_sweep
 
 _LITTLE_BETTER = 0.9  # as a share of the error of the mean
-_LONGEST_AXIS = 10**8
 
 
 @torch.no_grad()
@@ -116,11 +115,16 @@ def complete(
     else:
         array, mask = read_dense(data, observed)
         entries = observed_entries(array, mask)
-    models, ranks = _candidates(entries, model, rank)
+    # Taking a slice out of a tube would change its spectrum.
+    compact = entries.compact(range(2 if model == "tsvd" else len(entries.shape)))
+    models, ranks = _candidates(compact, model, rank)
+    if compact.shape[2:] != entries.shape[2:]:
+        models = [candidate for candidate in models if candidate.name != "tsvd"]
 
     with full_precision(entries.values.device):
-        choice = select(entries, models, ranks, ridge, method, seed)
-        choice, run = refit(entries, choice, method, rtol, max_evals)
+        choice = select(compact, models, ranks, ridge, method, seed)
+        choice, run = refit(compact, choice, method, rtol, max_evals)
+        choice = with_empty_slices(choice, entries)
         winner, blocks = choice.model, choice.blocks
         x = None if sparse else torch.where(mask, array, winner.expand(blocks) * choice.unit)
         ranks = ranks or winner.ranks(blocks)
@@ -152,11 +156,6 @@ def _candidates(
     entries: Entries, name: str, rank: int | Sequence[int] | None
 ) -> tuple[list[Model], Ranks | None]:
     shape, real = entries.shape, not entries.values.is_complex()
-    if max(shape) > _LONGEST_AXIS:
-        raise ValueError(
-            f"an axis has {max(shape):,} slices, and the limit is {_LONGEST_AXIS:,}; "
-            "number the slices in use consecutively"
-        )
     if name == "auto" and rank is None and entries.fits_dense and len(shape) > 2:
         cp, *others = (kind(shape, real) for kind in MODELS.values())
         return [

@@ -30,6 +30,7 @@ class Entries:
         self.share = len(values) / self.size
         self.fits_dense = self.size <= _ALWAYS_DENSE or self.share >= _LEAST_DENSE_SHARE
         self._groups: dict[int, Groups] = {}
+        self._grouped_values: dict[int, Tensor] = {}
 
     @classmethod
     def where(cls, observed: Tensor, data: Tensor) -> Self:
@@ -47,6 +48,15 @@ class Entries:
         other = Entries(self.shape, self.indices, values)
         other._groups, other.fits_dense = self._groups, self.fits_dense
         return other
+
+    def compact(self, modes: range) -> "Entries":
+        """The same entries in a tensor without the empty slices along `modes`."""
+        shape, indices = list(self.shape), self.indices
+        for mode in modes:
+            if not (seen := self.counts(mode) > 0).all():
+                indices = indices.clone() if indices is self.indices else indices
+                shape[mode], indices[mode] = int(seen.sum()), (seen.cumsum(0) - 1)[indices[mode]]
+        return self if indices is self.indices else Entries(tuple(shape), indices, self.values)
 
     def counts(self, mode: int) -> Tensor:
         """How many entries each slice along `mode` has."""
@@ -74,8 +84,13 @@ class Entries:
             places += torch.arange(len(self), device=places.device)
             sources = order.new_full((int(needed.sum()), length), -1).put_(places, order)
             owners = torch.repeat_interleave(needed)
-            self._groups[mode] = Groups(owners, self.indices[:, sources], sources)
+            self._groups[mode] = Groups(owners, self.indices[:, sources], sources.int())
         return self._groups[mode]
+
+    def grouped_values(self, mode: int) -> Tensor:
+        if mode not in self._grouped_values:
+            self._grouped_values[mode] = self.values[self.groups(mode).sources]
+        return self._grouped_values[mode]
 
     def hold_out(self, generator: torch.Generator) -> Tensor:
         """A mask of about a tenth of the entries, which spares one entry of every slice."""

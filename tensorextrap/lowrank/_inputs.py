@@ -14,6 +14,8 @@ from ._entries import Entries, flat_indices
 from ._models import Model, TensorTrain
 from ._models.base import Ranks
 
+_LONGEST_AXIS = 10**7  # the factors have a row for every slice, used or not
+
 
 def is_sparse(data: object) -> bool:
     return scipy.sparse.issparse(data) or getattr(data, "layout", torch.strided) != torch.strided
@@ -79,6 +81,11 @@ def _as_array(data: Any) -> Any:
 def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
     if len(shape) < 2 or 0 in shape:
         raise ValueError(f"data needs two or more axes, none empty, not {tuple(shape)}")
+    if max(shape) > _LONGEST_AXIS:
+        raise ValueError(
+            f"an axis has {max(shape):,} slices, and the limit is {_LONGEST_AXIS:,}; "
+            "number the slices in use consecutively"
+        )
     return tuple(shape)
 
 

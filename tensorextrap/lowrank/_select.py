@@ -110,14 +110,23 @@ def _race(searches: list[Search]) -> Search:
 def refit(
     entries: Entries, choice: Selection, method: str | Method, rtol: float, max_evals: int
 ) -> tuple[Selection, Descent]:
-    """The chosen model fitted to all entries. A slice that has none becomes the mean slice."""
+    """The chosen model fitted to all entries."""
     model, entries = choice.model, entries.with_values(entries.values / choice.unit)
     start = model.balance(choice.blocks)
     run = descend(model, entries, start, choice.ridge, method, rtol, max_evals)
-    for mode, block in enumerate(run.blocks[: len(model.shape)]):
-        rows, seen = block.movedim(model.row_axis, 0), entries.counts(mode) > 0
-        rows[~seen] = rows[seen].mean(0)
     return choice._replace(blocks=run.blocks, evals=choice.evals + run.evals), run
+
+
+def with_empty_slices(choice: Selection, entries: Entries) -> Selection:
+    """A fit to the `compact` form of `entries`, with the mean slice in place of each empty one."""
+    model, blocks = type(choice.model)(entries.shape, choice.model.real), list(choice.blocks)
+    for mode, block in enumerate(blocks[: len(model.shape)]):
+        rows = block.movedim(model.row_axis, 0)
+        if len(rows) < entries.shape[mode]:
+            every = rows.mean(0, keepdim=True).repeat_interleave(entries.shape[mode], 0)
+            every[entries.counts(mode) > 0] = rows
+            blocks[mode] = every.movedim(0, model.row_axis)
+    return choice._replace(model=model, blocks=blocks)
 
 
 def annealed_start(

@@ -1,6 +1,5 @@
 """Outer products from which a fit of any format can start or grow."""
 
-
 import torch
 from torch import Generator, Tensor
 

@@ -74,18 +74,19 @@ class CoordinateSweep(PartialSweep):
         return blocks
 
     def _by_slice(self, blocks: Blocks, mode: int) -> tuple[Tensor, Tensor]:
-        values, (slices, indices, sources) = self.entries.values, self.entries.groups(mode)
-        size, width = len(blocks[mode]), blocks[mode][0].numel()
-        grams, targets = values.new_zeros(size, width, width), values.new_zeros(size, width, 1)
+        slices, indices, sources = self.entries.groups(mode)
+        values, width = self.entries.grouped_values(mode), blocks[mode][0].numel()
+        grams = values.new_zeros(len(blocks[mode]), width, width)
+        targets = values.new_zeros(len(blocks[mode]), 1, width)
         step = max(self._chunk(blocks) // sources.shape[1], 1)
         for start in range(0, len(slices), step):
             part = slice(start, start + step)
             design = self.model.design(blocks, mode, indices[:, part].flatten(1))
-            design = design.view(*sources[part].shape, width).mul_(sources[part, :, None] >= 0)
-            grams.index_add_(0, slices[part], design.mH @ design)
-            known = values.take(sources[part]).unsqueeze(1)
-            targets.index_add_(0, slices[part], (known @ design.conj()).mT)
-        return grams, targets
+            design.index_fill_(0, (sources[part].view(-1) < 0).nonzero()[:, 0], 0)
+            design = design.view(-1, sources.shape[1], width)
+            grams.index_add_(0, slices[part], design.mH.bmm(design))
+            targets.index_add_(0, slices[part], values[part, None].bmm(design.conj()))
+        return grams, targets.mT
 
     def _shared(self, blocks: Blocks, block: int) -> tuple[Tensor, Tensor]:
         entries, width, step = self.entries, blocks[block].numel(), self._chunk(blocks)
