@@ -39,7 +39,7 @@ def real() -> dict[str, np.ndarray]:
         "IL-2": datasets.load_IL2data().tensor,
         "COVID-19": datasets.load_covid19_serology().tensor,
         "Kinetic": np.where(kinetic.missing_values_position, np.nan, kinetic.tensor),
-        "Indian Pines": datasets.load_indian_pines().tensor[::2, ::2, ::4].astype(float),
+        "Indian Pines": datasets.load_indian_pines().tensor[::4, ::4, ::5].astype(float),
     }
 
 

@@ -2,14 +2,13 @@
 
 import statistics
 from collections.abc import Iterator
-from functools import partial
 
 import torch
 
 import tensorextrap as tx
 
 from . import _tensors as tensors
-from ._harness import print_table, timed
+from ._harness import print_table
 
 ENTRIES_PER_FREEDOM = 5
 SEEDS = range(100, 110)
@@ -28,18 +27,17 @@ PROBLEMS = [
 
 def rows(device: torch.device) -> Iterator[list[object]]:
     for model, shape, rank in PROBLEMS:
-        recovered, times = 0, []
+        recovered, sweeps = 0, []
         for seed in SEEDS:
             truth, freedom = tensors.exact(model, shape, rank, seed)
             observed = tensors.sample(shape, ENTRIES_PER_FREEDOM * freedom, seed)
             data = torch.tensor(truth * observed, device=device)
-            call = partial(tx.lowrank.complete, data, observed, on_failure="ignore")
-            seconds, result = timed(call, 1)
+            result = tx.lowrank.complete(data, observed, on_failure="ignore")
             recovered += tensors.error(result.x.numpy(force=True), truth, observed) < 1e-6
-            times.append(seconds)
-        name, median = "×".join(map(str, shape)), f"{statistics.median(times):.1f} s"
+            sweeps.append(result.evals)
+        name, median = "×".join(map(str, shape)), statistics.median_low(sweeps)
         yield [model, name, rank, f"{observed.mean():.1%}", f"{recovered} of {len(SEEDS)}", median]
 
 
 def main(device: torch.device) -> None:
-    print_table(["Format", "Shape", "Rank", "Observed", "Recovered", "Median time"], rows(device))
+    print_table(["Format", "Shape", "Rank", "Observed", "Recovered", "Median sweeps"], rows(device))

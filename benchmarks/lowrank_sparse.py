@@ -3,15 +3,15 @@
 import math
 import multiprocessing
 import resource
+import time
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 
 import torch
 from torch import Tensor
 
 import tensorextrap as tx
 
-from ._harness import print_table, timed
+from ._harness import print_table
 
 SHAPE, RANK, COUNT = (10_000, 10_000, 1_000), 4, 10_000_000
 
@@ -29,7 +29,9 @@ def row(device: torch.device) -> list[object]:
         return indices.to(device), sum(terms).to(device)
 
     data = torch.sparse_coo_tensor(*draw(COUNT), SHAPE, check_invariants=False)
-    seconds, result = timed(partial(tx.lowrank.complete, data), 1)
+    start = time.process_time()
+    result = tx.lowrank.complete(data)
+    seconds = time.process_time() - start
     indices, truth = draw(100_000)
     error = (result.predict(indices) - truth).norm() / truth.norm()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
@@ -38,5 +40,5 @@ def row(device: torch.device) -> list[object]:
 
 def main(device: torch.device) -> None:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        header = ["Rank found", "Error on new entries", "Sweeps", "Time", "Peak of the process"]
+        header = ["Rank found", "Error on new entries", "Sweeps", "CPU time", "Peak of the process"]
         print_table(header, [pool.submit(row, device).result()])
