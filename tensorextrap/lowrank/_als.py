@@ -75,6 +75,7 @@ class ALS:
 
 class Descent(NamedTuple):
     blocks: Blocks
+    misfit: float
     evals: int
     progress: float  # the share by which the last few sweeps lowered the objective
     converged: bool
@@ -99,4 +100,4 @@ def descend(
 
     converged = als.run(method, max_evals, lambda: progress() <= rtol)
     last = min(progress(), rtol if converged else 1.0)
-    return Descent(als.blocks, len(als.objectives), last, converged)
+    return Descent(als.blocks, als.misfits[-1], len(als.objectives), last, converged)

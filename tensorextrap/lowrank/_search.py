@@ -2,26 +2,19 @@
 
 import math
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from .. import Method
-from ._als import descend
-from ._entries import Entries, squared_norm
+from ._entries import squared_norm
 from ._messages import pass_messages
 from ._models import Blocks, Model
 from ._models.base import Ranks
 from ._starts import leading_terms
-from ._sweeps import OVERHEAD, CoordinateSweep, best_sweep
+from ._sweeps import CoordinateSweep, best_sweep
+from ._trials import TRIAL_SWEEPS, Fit, Trials
 
-_TRIAL_RTOL = 3e-3
-_TRIAL_SWEEPS = 60
 _GAIN = 0.98  # a trial must leave at most this share of the mean squared error to be pursued
 _RIDGE_STEP = 3.0
-_NEGLIGIBLE = 1e-4  # a component's energy, as a share of that of the error
 _MESSAGE_STEPS = (60, 150, 300, 600)
 _SMALL_RANK = 14
 _GOOD_FIT = 1e-3  # a mean squared error
@@ -29,43 +22,14 @@ _NEARLY_EXACT = 1e-6
 _RESTART_NOISE = 0.02  # a heavy ridge would undo the start
 
 
-class Fit(NamedTuple):
-    blocks: Blocks
-    spectra: list[Tensor]  # the norms of the components, for each rank
-    error: float  # the mean squared error on the held-out entries
-    noise: float  # the same, but little moved by a few entries
-    ridge: float
-    caution: float  # the ridge as a multiple of the one that the noise calls for
-
-
-@dataclass
-class Trials:
-    """What the searches of all formats share. The values have a mean square of about 1."""
-
-    train: Entries
-    held_out: Entries
-    method: str | Method
-    generator: torch.Generator
-    ridge: float | None = None  # the caller's, below which no trial goes
-    evals: int = 0
-
-    @property
-    def exact(self) -> float:
-        """A mean squared error that is all rounding."""
-        return torch.finfo(self.train.values.dtype).eps ** 1.5
-
-
 class Search:
-    """A walk through ranks and ridges that takes each step which lowers the held-out error.
-
-    The ridge follows that error. On exactly low-rank data the two drive each other to zero.
-    """
+    """A walk through ranks and ridges that takes each step which lowers the held-out error."""
 
     def __init__(self, model: Model, trials: Trials, ranks: Ranks | None = None) -> None:
         self.model, self.trials, self.target = model, trials, ranks
         self.best = Fit([], [], math.inf, 1.0, 0.0, 1.0)
         # The first trial is charged in advance, so that a dear format waits for its turn.
-        self.cost = _TRIAL_SWEEPS * self._sweep_cost((1,) * len(model.limits()))
+        self.cost = TRIAL_SWEEPS * self._sweep_cost((1,) * len(model.limits()))
         # With scarce entries, the error before belief propagation says little about a format.
         self.is_untried = self._affords(_MESSAGE_STEPS[1])
 
@@ -208,47 +172,21 @@ class Search:
         return fit.error < _GAIN * before.error
 
     def _fit(self, blocks: Blocks, noise: float, caution: float) -> Fit:
-        fit = self._anneal(blocks, noise, caution)
-        if self.target and any(map(int.__gt__, self.model.ranks(fit.blocks), self.target)):
-            blocks = self.model.truncate(fit.blocks, self.target, 0)[0]
-            return self._anneal(blocks, fit.noise, caution)
+        model, trials, spent = self.model, self.trials, self.trials.cost
+        fit = trials.anneal(model, blocks, noise, caution)
+        if self.target and any(map(int.__gt__, model.ranks(fit.blocks), self.target)):
+            blocks = model.truncate(fit.blocks, self.target, 0)[0]
+            fit = trials.anneal(model, blocks, fit.noise, caution)
+        self.cost += trials.cost - spent
         return fit
-
-    def _anneal(self, blocks: Blocks, noise: float, caution: float) -> Fit:
-        """Fit again and again, with the ridge that the last fit's error calls for."""
-        model, trials, train = self.model, self.trials, self.trials.train
-        while True:
-            blocks = model.balance(blocks)
-            # Under a Gaussian prior, the best ridge is the noise over the variance of a parameter.
-            ranks = model.ranks(blocks)
-            variance = model.penalty(blocks) / min(model.parameters(ranks), len(train))
-            ridge = max(caution * min(noise, 1.0) / (variance or 1.0), trials.ridge or 0.0)
-            blocks = self._descend(blocks, ridge)
-            before, (error, noise) = noise, self._score(blocks)
-            least = math.sqrt(max(_NEGLIGIBLE * min(noise, 1.0), trials.exact) * train.size)
-            blocks, spectra = model.truncate(blocks, ranks, least)
-            if not trials.exact < noise < 0.5 * before:
-                return Fit(blocks, spectra, error, noise, ridge, caution)
-
-    def _descend(self, blocks: Blocks, ridge: float) -> Blocks:
-        model, trials = self.model, self.trials
-        run = descend(model, trials.train, blocks, ridge, trials.method, _TRIAL_RTOL, _TRIAL_SWEEPS)
-        trials.evals += run.evals
-        self.cost += run.evals * (self._sweep_cost(model.ranks(blocks)) + OVERHEAD)
-        return run.blocks
 
     def _sweep_cost(self, ranks: Ranks) -> float:
         return best_sweep(self.model, self.trials.train, ranks).cost(ranks)
 
     def _noise(self, start: Blocks) -> float:
-        return self.best.noise if self.best.blocks else self._score(start)[1]
-
-    def _score(self, blocks: Blocks) -> tuple[float, float]:
-        held_out = self.trials.held_out
-        errors = self.model.at(blocks, held_out) - held_out.values
-        error = squared_norm(errors) / len(errors)
-        # One slice that is left with too few entries must not hold up the ridge of all the rest.
-        return error, min(error, 100 * float(errors.abs().quantile(0.8)) ** 2)
+        if self.best.blocks:
+            return self.best.noise
+        return squared_norm(self.trials.errors(self.model, start)) / len(self.trials.held_out)
 
 
 def _at_gap(spectra: list[Tensor], error: float) -> Ranks:

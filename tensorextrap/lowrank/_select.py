@@ -14,8 +14,9 @@ from ._entries import Entries, squared_norm
 from ._models import CP, Blocks, Model
 from ._models.base import Ranks
 from ._models.cp import balanced
-from ._search import Search, Trials
+from ._search import Search
 from ._starts import leading_terms
+from ._trials import Trials
 
 _LARGE = 200_000
 _SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}

@@ -89,6 +89,14 @@ def test_real_data_comes_out_better_than_with_tensorly():
     assert error(ours.x, truth, observed) < error(tl.cp_to_tensor(theirs), truth, observed)
 
 
+def test_small_blocks_in_a_table_of_zeros_are_all_found():
+    truth = np.zeros((40, 40))
+    for block in range(4):
+        truth[8 * block : 8 * block + 8, 8 * block : 8 * block + 8] = block + 1
+    observed = sample(truth.shape, 1300, 0)
+    assert error(complete(truth, observed).x, truth, observed) < 1e-6
+
+
 def test_a_given_ridge_shrinks_singular_values_as_theory_says():
     left, right = (np.linalg.qr(np.random.default_rng(k).normal(size=(12, 3)))[0] for k in (0, 1))
     data = left * [9.0, 6, 3] @ right.T

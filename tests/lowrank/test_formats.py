@@ -11,7 +11,7 @@ from tensorextrap.lowrank._sweeps import CoordinateSweep, FilledSweep, MaskedSwe
 
 pytestmark = [
     pytest.mark.parametrize("name", MODELS),
-    pytest.mark.parametrize("shape", [(6, 5), (5, 4, 6), (4, 3, 2, 5)], ids=str),
+    pytest.mark.parametrize("shape", [(6, 5), (5, 4, 6), (4, 3, 1, 5)], ids=str),
     pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str),
 ]
 

@@ -9,6 +9,7 @@ from tensorly.tucker_tensor import TuckerTensor
 from torch import Tensor
 
 from .base import Blocks, Indices, Ranks, row_products, rows
+from .cp import CP
 from .linalg import mode_product, solve_kronecker, solve_ridge, unfold
 from .tree import Edge, Tree
 
@@ -31,10 +32,14 @@ class Tucker(Tree):
             blocks[-1] = mode_product(blocks[-1], triangle, mode)
 
     def from_terms(self, terms: Blocks) -> Blocks:
-        count = terms[0].shape[1]
-        core = terms[0].new_zeros((count,) * len(terms))
-        core[(torch.arange(count, device=core.device),) * len(terms)] = 1
-        return [*terms, core]
+        # A mode with fewer slices than there are terms goes into the core, which keeps that small.
+        factors, inner = [], []
+        for term in terms:
+            identity = torch.eye(min(term.shape), dtype=term.dtype, device=term.device)
+            short = len(term) < term.shape[1]
+            factors.append(identity if short else term)
+            inner.append(term if short else identity)
+        return [*factors, CP(tuple(map(len, inner)), self.real).expand(inner)]
 
     def expand(self, blocks: Blocks) -> Tensor:
         *factors, core = blocks
