@@ -1,5 +1,6 @@
-"""Semilinear PDEs at 512×512 beside scipy's `newton_krylov`, with the same Poisson solver."""
+"""PDEs beside scipy's `newton_krylov` with a fast Poisson solver, and on finer and finer grids."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
@@ -7,120 +8,121 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
-import scipy.fft
 import torch
-from scipy.optimize import NoConvergence, newton_krylov
-from scipy.sparse.linalg import LinearOperator
 
-from tensorextrap.equations import Grid, solve_pde
+from tensorextrap.equations import Grid, Result, solve_pde
 from tensorextrap.equations._laplacian import Laplacian
 
 from ._harness import print_table, timed
+from ._pde_peer import Peer, Problem
 
-SIZE = 512
+SIZE, TUNING_SIZE, SIZES = 512, 64, (64, 256, 1024)
 ACCURACY = 1e-8  # relative to the discrete solution
 NEWTON_STEPS = 20
+SETTINGS = [
+    {"inner": inner, **options}
+    for inner in (True, False)
+    for options in ({}, {"method": "gmres", "line_search": None})
+]
 
-WAVE = np.sin(np.pi * np.arange(1, SIZE + 1) / (SIZE + 1))
-BUMP = np.outer(WAVE, WAVE)
-# Each g takes u and its array module. NumPy multiplies far faster than it raises to a power.
-PROBLEMS: dict[str, tuple[Callable[[Any, Any], Any], np.ndarray]] = {
-    "u³, the survey's f": (lambda u, _: u * u * u, 2 * np.pi**2 * BUMP + BUMP**3),
-    "Bratu, λ = 6": (lambda u, xp: -6 * xp.exp(u), 0 * BUMP),
-    "Bratu, λ = 6.8": (lambda u, xp: -6.8 * xp.exp(u), 0 * BUMP),
-    "u³, f = 1000": (lambda u, _: u * u * u, np.full_like(BUMP, 1000)),
+
+def cube(xp: Any, u: Any) -> Any:
+    return u * u * u  # NumPy multiplies far faster than it raises to a power
+
+
+def survey(xp: Any, x: Any, y: Any) -> Any:
+    exact = xp.sin(math.pi * x) * xp.sin(math.pi * y)
+    return 2 * math.pi**2 * exact + exact**3
+
+
+def bump(xp: Any, x: Any, y: Any) -> Any:
+    return 100 * xp.exp(-30 * ((x - 0.4) ** 2 + (y - 0.6) ** 2))
+
+
+PROBLEMS = {
+    "u³, the survey's f": Problem(cube, survey),
+    "Bratu, λ = 6.8": Problem(lambda xp, u: -6.8 * xp.exp(u), lambda xp, x, y: 0 * x),
+    "u³, f = 1000": Problem(cube, lambda xp, x, y: 0 * x + 1000),
+    "u + u³, Neumann": Problem(lambda xp, u: u + u * u * u, bump, ("neumann", "neumann")),
+    "a = 1 + 9xy": Problem(cube, bump, ("dirichlet", "neumann"), lambda xp, x, y: 1 + 9 * x * y),
+    "a = 1 + u², periodic": Problem(
+        cube, bump, ("dirichlet", "periodic"), gain=lambda u: 1 + u * u
+    ),
+    "a = 100 in a disc, else 1": Problem(
+        cube, bump, diffusion=lambda xp, x, y: 1 + 99 * ((x - 0.5) ** 2 + (y - 0.5) ** 2 < 0.1)
+    ),
+    "b = (20, 10)": Problem(cube, bump, convection=(20, 10)),
 }
 
 
-class Peer:
-    """`newton_krylov` with the Poisson solver as `inner_M`, or applied to the residual itself."""
-
-    def __init__(self, g: Callable[[Any, Any], Any], f: np.ndarray) -> None:
-        self.g, self.f, self.solves = g, f, 0
-        line = (2 * (SIZE + 1) * np.sin(np.pi * np.arange(1, SIZE + 1) / (2 * SIZE + 2))) ** 2
-        self.eigenvalues = line[:, None] + line
-
-    def poisson(self, source: np.ndarray) -> np.ndarray:
-        self.solves += 1
-        transform = partial(scipy.fft.dstn, type=1, norm="ortho", workers=torch.get_num_threads())
-        spectrum = transform(source.reshape(SIZE, SIZE))
-        spectrum /= self.eigenvalues
-        return transform(spectrum).reshape(source.shape)
-
-    def residual(self, u: np.ndarray) -> np.ndarray:
-        stencil = 4 * u
-        stencil[1:] -= u[:-1]
-        stencil[:-1] -= u[1:]
-        stencil[:, 1:] -= u[:, :-1]
-        stencil[:, :-1] -= u[:, 1:]
-        return stencil * (SIZE + 1) ** 2 + self.g(u, np) - self.f
-
-    def preconditioned_residual(self, u: np.ndarray) -> np.ndarray:
-        return u - self.poisson(self.f - self.g(u, np))
-
-    def solve(self, inner: bool, **options: Any) -> np.ndarray:
-        self.solves, start = 0, np.zeros_like(self.f)
-        if inner:
-            options["inner_M"] = LinearOperator((SIZE**2, SIZE**2), self.poisson, dtype=float)
-        F = self.residual if inner else self.preconditioned_residual
-        return newton_krylov(F, start, **options)
-
-    def by_its_own_test(self, exact: np.ndarray) -> tuple[float, int]:
-        """Seconds and Poisson solves at the defaults, given our relative tolerance."""
-        tolerances = {"f_tol": np.inf, "f_rtol": ACCURACY, "maxiter": NEWTON_STEPS}
-        with suppress(NoConvergence):
-            seconds, u = timed(lambda: self.solve(inner=True, **tolerances))
-            if relative_error(u, exact) <= ACCURACY:
-                return seconds, self.solves
-        return np.inf, 0
-
-    def by_the_true_error(
-        self, exact: np.ndarray, inner: bool, **options: Any
-    ) -> tuple[float, int]:
-        """The same, stopped from outside at the first Newton step that is accurate."""
-        errors = []
-
-        def watch(u: np.ndarray, _: np.ndarray) -> None:
-            errors.append(relative_error(u, exact))
-            if errors[-1] <= ACCURACY:
-                raise StopIteration
-
-        try:
-            self.solve(inner, iter=NEWTON_STEPS, callback=watch, **options)
-        except StopIteration:
-            return timed(lambda: self.solve(inner, iter=len(errors), **options))[0], self.solves
-        return np.inf, 0
+def ours(problem: Problem, n: int, device: torch.device, tol: float = ACCURACY) -> Result:
+    terms: dict[str, Any] = {"convection": problem.convection, "tol": tol}
+    if problem.diffusion or problem.gain:
+        terms["diffusion"] = problem.gain or partial(problem.diffusion, torch)
+    grid = Grid((n, n), sides=problem.sides, device=device)
+    return solve_pde(partial(problem.g, torch), partial(problem.f, torch), grid, **terms)
 
 
-def relative_error(u: np.ndarray, exact: np.ndarray) -> float:
-    return float(np.linalg.norm(u.ravel() - exact.ravel()) / np.linalg.norm(exact))
+def counting_solves(solve: Callable[[], Result]) -> tuple[Result, int]:
+    """`evals` leaves out the opening steps, and a step may take two Poisson solves."""
+    with patch.object(Laplacian, "solve", autospec=True, side_effect=Laplacian.solve) as spy:
+        return solve(), spy.call_count
 
 
-def rows(device: torch.device) -> Iterator[list[str]]:
-    grid = Grid((SIZE, SIZE), device=device)
-    for name, (g, f) in PROBLEMS.items():
-        solve = partial(solve_pde, partial(lambda g, u: g(u, torch), g), f, grid)
-        exact = solve(tol=1e-13).x.numpy(force=True)
-        tol = ACCURACY
-        while relative_error(solve(tol=tol).x.numpy(force=True), exact) > ACCURACY:
+def relative_error(u: Any, exact: np.ndarray) -> float:
+    return float(np.linalg.norm(np.ravel(u) - exact.ravel()) / np.linalg.norm(exact))
+
+
+def until_accurate(peer: Peer, exact: np.ndarray, setting: dict[str, Any]) -> bool:
+    """Stop the peer from outside at its first accurate Newton step, if it makes one."""
+
+    def watch(u: np.ndarray, _: np.ndarray) -> None:
+        if relative_error(u, exact) <= ACCURACY:
+            raise StopIteration
+
+    try:
+        with suppress(ValueError), np.errstate(all="ignore"):  # it raises once it has diverged
+            peer.solve(iter=NEWTON_STEPS, callback=watch, **setting)
+    except StopIteration:
+        return True
+    return False
+
+
+def solves_needed(problem: Problem, device: torch.device) -> list[float]:
+    """For each setting of the peer, on a small grid."""
+    exact = ours(problem, TUNING_SIZE, device, 1e-12).x.numpy(force=True)
+    peer = Peer(problem, TUNING_SIZE)
+    return [peer.solves if until_accurate(peer, exact, each) else math.inf for each in SETTINGS]
+
+
+def race(device: torch.device) -> Iterator[list[str]]:
+    for name, problem in PROBLEMS.items():
+        solve = partial(ours, problem, SIZE, device)
+        exact, tol = solve(1e-11).x.numpy(force=True), 10 * ACCURACY
+        error = math.inf
+        while error > ACCURACY:
             tol /= 10
-        seconds, _ = timed(partial(solve, tol=tol), 5)
-        with patch.object(Laplacian, "solve", autospec=True, side_effect=Laplacian.solve) as spy:
-            solve(tol=tol)  # `evals` leaves out the solves that choose a shift
-        peer = Peer(g, f)
-        default = peer.by_its_own_test(exact)
-        tuned = min(
-            peer.by_the_true_error(exact, inner, **options)
-            for inner in (True, False)
-            for options in ({}, {"method": "gmres", "line_search": None})
-        )
-        cells = [
-            f"{t:.2f} s ({solves}), {t / seconds:.1f}×" if solves else "fails"
-            for t, solves in (default, tuned)
-        ]
-        yield [name, f"{seconds:.3f} s ({spy.call_count})", *cells]
+            result, solves = counting_solves(partial(solve, tol))
+            error = relative_error(result.x.cpu(), exact)
+        seconds, _ = timed(partial(solve, tol), 2)
+        row, peer = [name, f"{seconds:.2f} s ({solves})"], Peer(problem, SIZE)
+        needed = solves_needed(problem, device)
+        for choice in (0, int(np.argmin(needed))):
+            taken, accurate = math.inf, False
+            if needed[choice] < math.inf:
+                taken, accurate = timed(partial(until_accurate, peer, exact, SETTINGS[choice]), 1)
+            row.append(
+                f"{taken:.2f} s ({peer.solves}), {taken / seconds:.1f}×" if accurate else "fails"
+            )
+        yield row
+
+
+def refinement(device: torch.device) -> Iterator[list[object]]:
+    for name, problem in PROBLEMS.items():
+        yield [name, *(ours(problem, n, device).evals for n in SIZES)]
 
 
 def main(device: torch.device) -> None:
-    print(f"Time (and Poisson solves) to a relative error of {ACCURACY:.0e}\n")
-    print_table(["problem", "solve_pde", "newton_krylov", "newton_krylov, tuned"], rows(device))
+    print(f"Time (and Poisson solves) to a relative error of {ACCURACY:.0e}, on {SIZE}² points\n")
+    print_table(["problem", "solve_pde", "newton_krylov", "newton_krylov, tuned"], race(device))
+    print_table(["evaluations", *(f"{n}²" for n in SIZES)], refinement(device))

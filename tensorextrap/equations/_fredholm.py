@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from .. import Method
-from .._checks import check_choice, check_count
-from ..operators._matrices import as_tensor
+from .._toolkit import OnFailure, check_choice, check_count, describe, report
+from ..operators._matrices import as_dense
 from ..operators._system import require_finite, working_dtype
 from ._linear import solve_linear
-from ._result import OnFailure, Result, check_options, describe, report
+from ._options import check_options
+from ._result import Result
 
 _MOST_POINTS = 2**15  # the kernel is held as a dense matrix
 _ADVICE = (
@@ -25,8 +26,22 @@ _ADVICE = (
 
 @dataclass(frozen=True, eq=False)
 class FredholmResult(Result):
+    """The `Result` of `solve_fredholm`.
+
+    Attributes
+    ----------
+    nodes : Tensor
+        The points at which the last axis of `x` holds the solution.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from tensorextrap.equations import solve_fredholm
+    >>> solve_fredholm(torch.mul, torch.cos, points=3).nodes.tolist()
+    [0.0, 0.5, 1.0]
+    """
+
     nodes: Tensor
-    """The points at which the last axis of `x` holds the solution."""
 
 
 @torch.no_grad()
@@ -40,6 +55,7 @@ def solve_fredholm(
     rule: str = "trapezoid",
     method: str | Method = "auto",
     tol: float | None = None,
+    rtol: float | None = None,
     max_evals: int = 1000,
     history: bool = False,
     on_failure: OnFailure = "warn",
@@ -48,12 +64,55 @@ def solve_fredholm(
 ) -> FredholmResult:
     """Solve u(x) = f(x) + lam · ∫ kernel(x, t) u(t) dt at the nodes of a quadrature rule.
 
-    `f` is a function of the nodes, or its values there. Its leading axes and the shape of `lam`
-    broadcast to a batch. `rule` is "trapezoid" or, for smooth kernels, "gauss". Convergence means
-    what it does in `solve_linear`; the error of the quadrature is not part of it.
+    The Neumann series is accelerated, so `lam` may lie past its radius of convergence.
+    Convergence means what it does in `solve_linear`; the error of the quadrature is not part of it.
+
+    Parameters
+    ----------
+    kernel : callable
+        Takes two tensors of shape (points, points), x and t, and must be finite at every pair.
+    f : callable or array
+        A function of the nodes, or its values there, (*batch, points).
+    lam : number or array
+        Real or complex. Its shape and the leading axes of `f` broadcast to a batch.
+    bounds : (float, float)
+        The interval of integration.
+    points : int
+        The number of nodes, at most 32,768, since the kernel is held as a dense matrix.
+    rule : {"trapezoid", "gauss"}
+        The quadrature. Gauss–Legendre is far more accurate for smooth kernels.
+    method : str or Method
+        What accelerates the series. "plain" sums it as it stands.
+    tol, rtol : float, optional
+        Two names for the relative residual to reach: 1e-8 in double precision, 1e-4 in single.
+    max_evals : int
+        The most products with the kernel.
+    history : bool
+        Keep the residual of every evaluation.
+    on_failure : {"warn", "raise", "ignore"}
+        What to do if a problem does not converge.
+    dtype : torch.dtype
+        Of the nodes: float32 or float64.
+    device : torch.device or str, optional
+        Where to compute. By default the device of `f` or `lam`.
+
+    Returns
+    -------
+    FredholmResult
+        Its `x`, (*batch, points), holds u at its `nodes`. No gradients are recorded.
+
+    Examples
+    --------
+    With the kernel x·t and f(x) = x, the solution is 3x / (3 − lam).
+
+    >>> import torch
+    >>> from tensorextrap.equations import solve_fredholm
+    >>> result = solve_fredholm(torch.mul, lambda x: x, 6.0, points=8, rule="gauss")
+    >>> torch.allclose(result.x, -result.nodes)
+    True
     """
     check_choice("dtype", dtype, (torch.float32, torch.float64))
-    check_options(tol, dtype, max_evals, on_failure)
+    tol = check_options(tol, rtol, dtype, max_evals, on_failure)
     if device is None:
         device = next((t.device for t in (f, lam) if isinstance(t, Tensor)), None)
     nodes, weights = (t.to(device, dtype) for t in _quadrature(rule, points, *bounds))
@@ -115,6 +174,6 @@ def _quadrature(rule: str, points: int, low: float, high: float) -> tuple[Tensor
 
 def _values(values: Any, name: str, nodes: Tensor) -> Tensor:
     """`values` in the precision and on the device of the nodes."""
-    values = as_tensor(values)
+    values = as_dense(values, name)
     require_finite(values, name)
     return values.to(nodes.device, nodes.dtype.to_complex() if values.is_complex() else nodes.dtype)

@@ -5,30 +5,71 @@ has a closed form: t_k = Σ_j γ_j s_j, with γ_j proportional to 1/|δ_{j+1}|²
 same holds in each frequency.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_count, check_number
-from ..operators._matrices import as_tensor
+from .. import Outcome
+from .._toolkit import check_choice, check_count, check_number, either_tolerance, report
+from ..operators._matrices import as_dense
 from ..operators._system import require_finite, working_dtype
 
+_LEAST_FALL = 0.01  # of the generalised residual, for RRE to go on
 _SIGNIFICANT = 3.0  # standard deviations by which a coefficient must stand out of the noise
 _NOISE_SAMPLES = 8  # the fewest that say anything about the noise
 _DAMPED = 0.05  # σ/σ₁ below which a coefficient may be taken for noise
 
 
 @dataclass(frozen=True, eq=False)
-class Regularized:
-    """A regularised solution. `index` and `residual` have an entry for each right-hand side."""
+class Regularized(Outcome):
+    """The result of `solve_ill_posed`. Its fields are NumPy arrays unless `b` was a tensor.
+
+    Attributes
+    ----------
+    x
+        The regularised solution.
+    index
+        For each right-hand side, the number of singular vectors in `x`. Over the t-product it is
+        the most in any frequency.
+    residual
+        ‖A x − b‖ / ‖b‖ of each right-hand side, which regularisation keeps near the noise level.
+    filter_factors
+        The f_j of x = Σ f_j (u_jᴴ b / σ_j) v_j, from the largest σ down, of shape (min(m, n),),
+        or (min(m, n), s) for s right-hand sides. They fall from at most 1 to 0. Over the
+        t-product a last axis holds the p frequencies, in the order of `fft`.
+    converged
+        Whether `x` is finite. The method is direct, and nothing in the data bounds its error.
+    evals : int
+        The largest `index`: the terms of the sequence that were used.
+    message : str
+        The outcome in words.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tensorextrap.equations import solve_ill_posed
+    >>> result = solve_ill_posed(np.eye(3), [2.0, 1.0, 1.0], method="plain", index=2)
+    >>> result.filter_factors.tolist()
+    [1.0, 1.0, 0.0]
+    """
 
     x: Any
     index: Any
-    """The number of singular vectors in `x`. Over the t-product, the most in any frequency."""
     residual: Any
-    """‖A x − b‖ / ‖b‖, which regularisation keeps near the noise level or above it."""
+    filter_factors: Any = field(default=None, repr=False)
+    converged: Any = True
+
+    @property
+    def evals(self) -> int:
+        return int(self.index.max())
+
+    @property
+    def message(self) -> str:
+        if not self.converged.all():
+            return "the solution overflows its precision; rescale A or b, or lower index"
+        return f"regularised with {self.evals} singular vectors"
 
 
 @torch.no_grad()
@@ -39,18 +80,49 @@ def solve_ill_posed(
     method: str = "rre",
     index: int | None = None,
     noise: float | None = None,
-    tol: float = 0.01,
+    tol: float = _LEAST_FALL,
+    rtol: float | None = None,
 ) -> Regularized:
-    """Regularise A x = b, where `b` holds white noise, by RRE-TSVD or ("plain") by TSVD.
+    """Regularise A x = b, where `b` holds white noise, by extrapolating its truncated SVDs.
 
-    `A` is (m, n) with `b` (m,) or (m, s); or, for the t-product, (m, n, p) with `b` (m, p) or
-    (m, s, p). Without an `index`, RRE passes the last singular vector that stands out of the noise
-    and stops once its generalised residual falls by less than the fraction `tol`. `noise` is the
-    standard deviation of an entry of `b`; by default it is estimated from `b`.
+    Truncation blows up past its best index. The extrapolated solutions (RRE-TSVD) level off there,
+    so the stop need not be exact.
+
+    Parameters
+    ----------
+    A : array
+        A matrix (m, n), or a tensor (m, n, p) that acts by the t-product. It gets a dense SVD.
+    b : array
+        (m,) or (m, s) for a matrix; (m, p) or (m, s, p) for a tensor.
+    method : {"rre", "plain"}
+        "plain" is the truncated SVD itself.
+    index : int, optional
+        The number of singular vectors to use. By default "plain" stops at the last one that stands
+        out of the noise, and "rre" goes on from there until its generalised residual levels off.
+    noise : float, optional
+        The standard deviation of an entry of `b`. By default it is estimated from `b`.
+    tol, rtol : float
+        Two names for the fraction by which the generalised residual must fall for RRE to go on.
+
+    Returns
+    -------
+    Regularized
+        The solution `x`, with its `index`, `residual` and `filter_factors`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import scipy.linalg
+    >>> from tensorextrap.equations import solve_ill_posed
+    >>> A = scipy.linalg.hilbert(30)
+    >>> b = A.sum(1) + 1e-6 * np.random.default_rng(0).standard_normal(30)
+    >>> bool(abs(solve_ill_posed(A, b).x - 1).max() < 0.1)
+    True
     """
     numpy = not isinstance(b, Tensor)
-    A, b = as_tensor(A), as_tensor(b)
-    _check(A, b, method, index, noise, tol)
+    tol = _tolerance(tol, rtol)
+    A, b = as_dense(A, "A"), as_dense(b, "b")
+    _check(A, b, method, index, noise)
     dtype = working_dtype(A, b)
     A, b = A.to(dtype), b.to(A.device, dtype)
     single = b.ndim < A.ndim
@@ -81,15 +153,21 @@ def solve_ill_posed(
     x = _from_frequencies(Vh.mH @ kept * (units / largest), A, "ortho")
     misfit = _from_frequencies(U @ (sigma * kept) - data, A, "ortho")
     residual = _column_norms(misfit) / _column_norms(_from_frequencies(data, A, "ortho"))
-    fields = x, (kept != 0).cumsum(1).amax((0, 1)), residual.nan_to_num(0)
+    fields = {
+        "x": x,
+        "index": (kept != 0).cumsum(1).amax((0, 1)),
+        "residual": residual.nan_to_num(0),
+        "filter_factors": _all_frequencies(factors.to(sigma.dtype) * resolved, A),
+        "converged": x.isfinite().transpose(0, 1).flatten(1).all(1),
+    }
     if single:
-        fields = x.squeeze(1), fields[1][0], fields[2][0]
-    return Regularized(*(field.numpy(force=True)[()] if numpy else field for field in fields))
+        fields = {name: v.squeeze(min(v.ndim - 1, 1)) for name, v in fields.items()}
+    result = Regularized(**{k: v.numpy(force=True)[()] if numpy else v for k, v in fields.items()})
+    report(result, "warn")
+    return result
 
 
-def _check(
-    A: Tensor, b: Tensor, method: str, index: int | None, noise: float | None, tol: float
-) -> None:
+def _check(A: Tensor, b: Tensor, method: str, index: int | None, noise: float | None) -> None:
     check_choice("method", method, ("rre", "plain"))
     if A.ndim not in (2, 3) or A.numel() == 0:
         raise ValueError(f"A must have shape (m, n) or (m, n, p), not {tuple(A.shape)}")
@@ -107,8 +185,13 @@ def _check(
             raise ValueError(f"index must be from 1 to {min(A.shape[:2])}, not {index}")
     if noise is not None:
         check_number("noise", noise)
-    if not 0 < tol < 1:
-        raise ValueError(f"tol must lie between 0 and 1, not {tol}")
+
+
+def _tolerance(tol: float, rtol: float | None) -> float:
+    given = either_tolerance(None if tol == _LEAST_FALL else tol, rtol)
+    if given is not None and not 0 < given < 1:
+        raise ValueError(f"tol must lie between 0 and 1, not {given}")
+    return given or _LEAST_FALL
 
 
 def _to_frequencies(tensor: Tensor, norm: str) -> Tensor:
@@ -123,6 +206,14 @@ def _from_frequencies(slices: Tensor, A: Tensor, norm: str) -> Tensor:
         return slices[0]
     transform = torch.fft.ifft if A.is_complex() else torch.fft.irfft
     return transform(slices.movedim(0, -1), A.shape[2], norm=norm)
+
+
+def _all_frequencies(factors: Tensor, A: Tensor) -> Tensor:
+    """Put the frequencies last. Those that a real transform leaves out mirror the others."""
+    if A.ndim == 2:
+        return factors[0]
+    mirrored = factors[1 : 1 + A.shape[2] - len(factors)].flip(0)
+    return torch.cat([factors, mirrored]).movedim(0, -1)
 
 
 def _column_norms(tensor: Tensor) -> Tensor:

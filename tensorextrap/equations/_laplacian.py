@@ -1,56 +1,63 @@
-"""The second-order stencil of −Δ with zero boundary values, and its fast inverse."""
+"""The second-order stencil of −Δ with zero boundary data, and its fast inverse."""
 
 import functools
 import math
 
-import scipy.fft
 import torch
 from torch import Tensor
 
+from ._axis import DIRICHLET
 from ._grid import Grid
+from ._transforms import MODES
 
 
 class Laplacian:
-    """A = diagonal·I − neighbours on the last axes of a tensor."""
+    """A = −Δ on the last axes of a tensor. With no Dirichlet side it maps constants to zero."""
 
     def __init__(self, grid: Grid) -> None:
-        self.grid = grid
-        self.axes = tuple(range(-len(grid.shape), 0))
-        self.weights = [h**-2 for h in grid.spacing]
-        self.diagonal = 2 * sum(self.weights)
-        self.smallest_eigenvalue = sum(
-            4 * weight * math.sin(math.pi / (2 * n + 2)) ** 2
-            for weight, n in zip(self.weights, grid.shape, strict=True)
-        )
-
-    def add_neighbours_(self, total: Tensor, u: Tensor) -> Tensor:
-        for axis, weight, n in zip(self.axes, self.weights, self.grid.shape, strict=True):
-            total.narrow(axis, 1, n - 1).add_(u.narrow(axis, 0, n - 1), alpha=weight)
-            total.narrow(axis, 0, n - 1).add_(u.narrow(axis, 1, n - 1), alpha=weight)
-        return total
+        self.grid, self.axes = grid, tuple(grid._axes)
+        self.singular = not any(DIRICHLET in sides for sides in grid.sides)
+        self._periodic = [dim for dim, axis in grid._axes.items() if axis.periodic]
+        self._modes = {d: MODES[axis.sides] for d, axis in grid._axes.items() if not axis.periodic}
+        if self.singular:  # that of one half wave, as the constant's is zero
+            self.lowest = min(self._eigenvalue(d, 1 + (d in self._periodic)) for d in self.axes)
+        else:
+            self.lowest = sum(self._eigenvalue(d, m.lowest) for d, m in self._modes.items())
 
     def solve(self, source: Tensor, shift: Tensor | None = None) -> Tensor:
-        """(A + shift)⁻¹ source: the sine transform diagonalises A."""
+        """(A + shift)⁻¹ source. Where that is singular, the means of both are taken as zero."""
         eigenvalues = self._eigenvalues if shift is None else self._eigenvalues + shift
-        return _sine_transform(_sine_transform(source, self.axes).div_(eigenvalues), self.axes)
+        eigenvalues = eigenvalues.to(source.dtype)
+        if self.singular:
+            eigenvalues = eigenvalues.where(eigenvalues != 0, math.inf)
+        for done, (dim, modes) in enumerate(self._modes.items()):
+            source = modes.transform(source, dim, overwrite=done > 0)
+        if self._periodic:
+            spectrum = torch.fft.rfftn(source, dim=self._periodic).div_(eigenvalues)
+            u = torch.fft.irfftn(
+                spectrum, [source.shape[d] for d in self._periodic], self._periodic
+            )
+        else:
+            u = source.div_(eigenvalues)
+        for dim, modes in self._modes.items():
+            u = modes.transform(u, dim, inverse=True, overwrite=True)
+        return u
+
+    def _eigenvalue(self, dim: int, half_waves: float) -> float:
+        axis = self.grid._axes[dim]
+        angle = math.pi / 2 * min(half_waves * axis.spacing / (axis.high - axis.low), 1)
+        return (2 * math.sin(angle) / axis.spacing) ** 2
 
     @functools.cached_property
     def _eigenvalues(self) -> Tensor:
-        grid = self.grid
-        total = torch.zeros((), dtype=grid.dtype, device=grid.device)
-        for weight, n in zip(self.weights, grid.shape, strict=True):
-            modes = torch.arange(1, n + 1, dtype=grid.dtype, device=grid.device)
-            total = total[..., None] + 4 * weight * torch.sin(modes * (math.pi / (2 * n + 2))) ** 2
+        total = self.grid._zero
+        for dim, axis in self.grid._axes.items():
+            index = torch.arange(axis.n, dtype=total.dtype, device=total.device)
+            if dim in self._modes:
+                half_waves = index + self._modes[dim].lowest
+            else:  # a real FFT keeps half of its last axis
+                kept = axis.n // 2 + 1 if dim == self._periodic[-1] else axis.n
+                half_waves = 2 * index.minimum(axis.n - index)[:kept]
+            angles = half_waves * (math.pi / 2 * axis.spacing / (axis.high - axis.low))
+            total = total[..., None] + (2 * angles.sin() / axis.spacing) ** 2
         return total
-
-
-def _sine_transform(u: Tensor, axes: tuple[int, ...]) -> Tensor:
-    """The orthonormal DST-I, which is its own inverse."""
-    if u.is_cpu and not u.requires_grad:  # several times faster than the padded FFT below
-        workers = torch.get_num_threads()
-        return torch.from_numpy(scipy.fft.dstn(u.numpy(), 1, None, axes, "ortho", workers=workers))
-    for axis in axes:
-        n = u.shape[axis]
-        spectrum = torch.fft.rfft(torch.nn.functional.pad(u.movedim(axis, -1), (1, n + 1)))
-        u = (spectrum.imag[..., 1:-1] * -math.sqrt(2 / (n + 1))).movedim(-1, axis)
-    return u

@@ -8,10 +8,12 @@ from typing import Any
 import torch
 
 from .. import Method
+from .._toolkit import OnFailure, describe, report
 from ..operators._splittings import SingularSplittingError, splitting_inverse
 from ..operators._system import Product, System, require_finite
+from ._options import check_options
 from ._refinement import Refinement
-from ._result import OnFailure, Result, check_options, describe, report
+from ._result import Result
 
 # Each splitting runs until the count of evaluations reaches its number. Jacobi needs no set-up;
 # incomplete LU is far stronger, but dear for a large matrix and now and then unstable.
@@ -20,10 +22,24 @@ _PLAN = (("jacobi", 500), ("ilu", 1000), ("jacobi", math.inf), ("richardson", ma
 
 @dataclass(frozen=True, eq=False)
 class LinearResult(Result):
+    """The `Result` of `solve_linear`.
+
+    Attributes
+    ----------
+    error
+        The last correction relative to `x`: an estimate, usually high, of the relative error.
+    splitting : str
+        The splitting that was used last, or "preconditioner".
+
+    Examples
+    --------
+    >>> from tensorextrap.equations import solve_linear
+    >>> solve_linear([[0.0, 2.0], [4.0, 0.0]], [2.0, 8.0]).splitting
+    'ilu'
+    """
+
     error: Any
-    """The last correction relative to `x`: an estimate, usually high, of the relative error."""
     splitting: str
-    """The splitting that was used last, or "preconditioner"."""
 
 
 @torch.no_grad()
@@ -37,6 +53,7 @@ def solve_linear(
     x0: Any = None,
     method: str | Method = "auto",
     tol: float | None = None,
+    rtol: float | None = None,
     max_error: float | None = None,
     max_evals: int = 10_000,
     history: bool = False,
@@ -57,7 +74,7 @@ def solve_linear(
         max_error: By default √tol. With infinity the residual alone decides.
     """
     system = System(A, b)
-    tol = check_options(tol, system.b.dtype, max_evals, on_failure)
+    tol = check_options(tol, rtol, system.b.dtype, max_evals, on_failure)
     max_error = math.sqrt(tol) if max_error is None else max_error
     if not max_error > 0:
         raise ValueError(f"max_error must be positive, not {max_error}")

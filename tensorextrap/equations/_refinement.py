@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from .. import Anderson, Block, Global, Method, fixed_point
-from .._methods import resolve
+from .._toolkit import resolve
 from ..operators._matrices import as_scipy
 from ..operators._system import Product, System
-from ._result import norm, ratio
+from ._norms import norm, ratio
 
 _REDUCTION = 1e-3  # the least that a correction must do to the residual for its size to count
 _CORRECTIONS = 6  # more than this only stir the rounding errors

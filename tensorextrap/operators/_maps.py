@@ -10,7 +10,29 @@ from ._system import Product, System
 
 
 def affine(M: Any, c: Any) -> Callable[[Any], Any]:
-    """The map x ↦ M x + c, for `c` of shape (n,) or (n, s)."""
+    """The map x ↦ M x + c.
+
+    Parameters
+    ----------
+    M : matrix, LinearOperator or callable
+        A square matrix from torch, NumPy or scipy, dense or sparse, or a function that applies one.
+        A function is given tensors if `c` is a tensor, and arrays otherwise.
+    c : array
+        Of shape (n,) or (n, s).
+
+    Returns
+    -------
+    callable
+        The map, for states shaped like `c`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorextrap as tx
+    >>> step = tx.operators.affine([[0.0, 0.5], [0.5, 0.0]], [1.0, 1.0])
+    >>> tx.fixed_point(step, np.zeros(2)).x.round(6).tolist()
+    [2.0, 2.0]
+    """
     system = System(M, c)
     return _as_map(system, lambda x: system.times(x) + system.b)
 
@@ -18,15 +40,57 @@ def affine(M: Any, c: Any) -> Callable[[Any], Any]:
 def splitting(A: Any, b: Any, kind: str = "jacobi", *, omega: float = 1.0) -> Callable[[Any], Any]:
     """The map x ↦ x + M⁻¹(b − A x) of a splitting A = M − N. Its fixed point solves A x = b.
 
-    `kind` is "richardson", "jacobi", "gauss-seidel", "sor", "ssor" or "ilu", and `omega` is the
-    relaxation factor. Only "richardson" does without the entries of `A`.
+    Parameters
+    ----------
+    A : matrix, LinearOperator or callable
+        In any form that `affine` takes. Only "richardson" does without its entries.
+    b : array
+        Of shape (n,) or (n, s).
+    kind : {"richardson", "jacobi", "gauss-seidel", "sor", "ssor", "ilu"}
+        The splitting.
+    omega : float
+        The relaxation factor.
+
+    Returns
+    -------
+    callable
+        The map, for states shaped like `b`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorextrap as tx
+    >>> step = tx.operators.splitting([[4.0, 1.0], [1.0, 3.0]], [6.0, 7.0], "gauss-seidel")
+    >>> tx.fixed_point(step, np.zeros(2)).x.round(6).tolist()
+    [1.0, 2.0]
     """
     system = System(A, b)
     return _correction(system, splitting_inverse(system, kind, omega))
 
 
 def preconditioned(A: Any, b: Any, preconditioner: Any) -> Callable[[Any], Any]:
-    """The map x ↦ x + P(b − A x), where P approximates the inverse of A, as scipy's `M` does."""
+    """The map x ↦ x + P(b − A x), where P approximates the inverse of A, as scipy's `M` does.
+
+    Parameters
+    ----------
+    A, preconditioner : matrix, LinearOperator or callable
+        A and P, in any form that `affine` takes.
+    b : array
+        Of shape (n,) or (n, s).
+
+    Returns
+    -------
+    callable
+        The map, for states shaped like `b`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorextrap as tx
+    >>> step = tx.operators.preconditioned([[4.0, 1.0], [1.0, 3.0]], [6.0, 7.0], lambda r: r / 4)
+    >>> tx.fixed_point(step, np.zeros(2)).x.round(6).tolist()
+    [1.0, 2.0]
+    """
     system = System(A, b)
     return _correction(system, system.product(preconditioner, "the preconditioner"))
 

@@ -8,17 +8,15 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from .._toolkit import as_tensor
 
-def as_tensor(values: Any) -> Tensor:
-    """A dense tensor, sharing memory where it can. Python floats become float64."""
+
+def as_dense(values: Any, name: str) -> Tensor:
+    """`as_tensor`, for nested lists and sparse arrays too. Python floats become float64."""
     if isinstance(values, Tensor):
         return values if values.layout == torch.strided else values.to_dense()
     array = values.toarray() if scipy.sparse.issparse(values) else np.asarray(values)
-    if array.dtype.kind not in "biufc":
-        raise TypeError(f"expected numbers, got a {type(values).__name__} of dtype {array.dtype}")
-    # torch takes no read-only array, negative stride or foreign byte order.
-    shareable = array.flags.writeable and array.dtype.isnative and min((0, *array.strides)) == 0
-    return torch.from_numpy(array if shareable else array.astype(array.dtype.newbyteorder("=")))
+    return as_tensor(array, name)
 
 
 def as_matrix(
@@ -30,7 +28,7 @@ def as_matrix(
     """
     sparse = scipy.sparse.issparse(matrix)
     if not sparse and not isinstance(matrix, Tensor):
-        matrix = as_tensor(matrix)
+        matrix = as_dense(matrix, "the matrix")
     if matrix.ndim != 2:
         raise ValueError(f"expected a matrix, got shape {tuple(matrix.shape)}")
     if not sparse and matrix.layout == torch.strided:
@@ -46,18 +44,22 @@ def csr_tensor(
     device: torch.device | None = None,
 ) -> Tensor:
     """The same entries in the same order, sorted or not."""
+    starts, columns, values = (
+        as_tensor(part, "the matrix").to(device) for part in (rows.indptr, rows.indices, rows.data)
+    )
+    return compressed_rows(starts, columns, values.to(dtype=dtype), rows.shape)
+
+
+def compressed_rows(
+    starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]
+) -> Tensor:
+    """A CSR tensor, unchecked."""
     # The CPU product would otherwise narrow 64-bit indices on every call.
-    index = torch.int32 if max(rows.nnz, *rows.shape) < 2**31 else torch.int64
+    index = torch.int32 if max(len(values), *shape) < 2**31 else torch.int64
+    parts = starts.to(index), columns.to(index), values.contiguous()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(
-            as_tensor(rows.indptr).to(device, index),
-            as_tensor(rows.indices).to(device, index),
-            as_tensor(rows.data).to(device, dtype).contiguous(),
-            rows.shape,
-            device=device,
-            check_invariants=False,
-        )
+        return torch.sparse_csr_tensor(*parts, shape, device=values.device, check_invariants=False)
 
 
 def as_scipy(matrix: Any) -> scipy.sparse.csr_array:

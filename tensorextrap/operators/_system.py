@@ -9,7 +9,7 @@ import torch
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
-from ._matrices import as_matrix, as_tensor
+from ._matrices import as_dense, as_matrix
 
 Product = Callable[[Tensor], Tensor]
 
@@ -19,7 +19,7 @@ class System:
 
     def __init__(self, A: Any, b: Any) -> None:
         self.numpy = not isinstance(b, Tensor)
-        b = as_tensor(b)
+        b = as_dense(b, "the right-hand side")
         device = A.device if self.numpy and isinstance(A, Tensor) else b.device
         if b.ndim not in (1, 2) or b.numel() == 0:
             raise ValueError(
@@ -28,7 +28,7 @@ class System:
         require_finite(b, "the right-hand side")
         matrix = None if callable(A) else as_matrix(A, device=device)
         if isinstance(A, LinearOperator):
-            dtype = working_dtype(b, as_tensor(np.empty(0, A.dtype)))
+            dtype = working_dtype(b, as_dense(np.empty(0, A.dtype), "the matrix"))
         else:
             dtype = working_dtype(b) if matrix is None else working_dtype(b, matrix)
         self.b = b.to(device, dtype)
@@ -52,7 +52,7 @@ class System:
 
         def apply(x: Tensor) -> Tensor:
             x = x.clone()  # the function may work in place
-            result = as_tensor(operand(to_numpy(x) if on_host else x))
+            result = as_dense(operand(to_numpy(x) if on_host else x), f"the product with {name}")
             if result.shape != x.shape:
                 raise ValueError(f"{name} turned shape {tuple(x.shape)} into {tuple(result.shape)}")
             return self.cast(result, name).clone()  # or reuse its output
@@ -66,7 +66,7 @@ class System:
 
     def state(self, x: Any, name: str) -> Tensor:
         """`x` as a tensor like `b`."""
-        x = as_tensor(x)
+        x = as_dense(x, name)
         if x.shape != self.b.shape:
             raise ValueError(
                 f"{name} must have the right-hand side's shape {tuple(self.b.shape)}, "

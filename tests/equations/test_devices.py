@@ -16,6 +16,14 @@ SOLVERS = {
         )
         for kind in ("picard", "jacobi", "sor")
     },
+    "pde-general": lambda A: solve_pde(
+        torch.sinh,
+        A,
+        Grid((3, 3), sides=["neumann", "periodic"], device=A.device),
+        flux=1,
+        diffusion=lambda x, y, u: 1 + x * u * u,
+        convection=(1, A),
+    ),
     "fredholm": lambda A: solve_fredholm(torch.mul, A, points=3),
     "ill-posed": lambda A: solve_ill_posed(A, A, noise=0.1),
 }

@@ -102,6 +102,38 @@ def test_units_do_not_matter_in_single_precision(units, data_units):
     assert_allclose(scaled.x * (units / data_units), solve_ill_posed(A, b).x, atol=1e-3)
 
 
+def test_the_filter_factors_are_those_of_the_survey():
+    A, b = scipy.linalg.hilbert(9), np.cos(range(9))
+    U, sigma, _ = np.linalg.svd(A)
+    weights = (sigma / (U.T @ b))[:5] ** 2
+    expected = [weights[j + 1 :].sum() / weights.sum() for j in range(9)]
+    assert_allclose(solve_ill_posed(A, b, index=4).filter_factors, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["rre", "plain"])
+@pytest.mark.parametrize("tubes", [(), (4,), (5,)])
+def test_the_filter_factors_rebuild_the_solution(method, tubes):
+    rng = np.random.default_rng(0)
+    A = baart(20, 16)[0].reshape(20, 16, *[1] * len(tubes)) * (1 + rng.random(tubes))
+    b = A.sum(1, keepdims=True) + 1e-3 * rng.standard_normal((20, 3, *tubes))
+    result = solve_ill_posed(A, b, method=method)
+    assert result.filter_factors.shape == (16, 3, *tubes)
+    slices, data, x = (np.fft.fft(np.atleast_3d(each)) for each in (A, b, result.x))
+    for k, factors in enumerate(np.moveaxis(np.atleast_3d(result.filter_factors), -1, 0)):
+        U, sigma, Vh = np.linalg.svd(slices[..., k], full_matrices=False)
+        steps = factors * (U.conj().T @ data[..., k]) / sigma[:, None]
+        assert_allclose(Vh.conj().T @ steps, x[..., k], atol=1e-8)
+    alone = solve_ill_posed(A, b[:, 1], method=method)
+    assert_allclose(alone.filter_factors, result.filter_factors[:, 1], atol=1e-9)
+    assert (bool(alone.converged), alone.evals) == (True, alone.index)
+
+
+def test_a_solution_that_overflows_has_not_converged():
+    A, b = 1e-30 * np.eye(2, dtype="f4"), np.full(2, 1e30, "f4")
+    with pytest.warns(tx.ConvergenceWarning, match="overflows"):
+        assert not solve_ill_posed(A, b, index=2).converged
+
+
 def test_exact_and_empty_data():
     A, exact = baart()
     assert_allclose(solve_ill_posed(A, A @ exact).x, exact, atol=0.05)
@@ -121,6 +153,7 @@ def test_exact_and_empty_data():
         ({"method": "mpe"}, "'rre'"),
         ({"noise": -1}, "noise must be"),
         ({"tol": 1}, "tol must"),
+        ({"rtol": 0}, "tol must"),
     ],
 )
 def test_misuse_is_named(options, message):

@@ -109,7 +109,9 @@ def test_a_good_start_saves_work_and_is_left_alone():
 
 def test_a_column_with_no_solution_fails_alone():
     A, b = np.array([[1.0, 1], [1, 1]]), np.array([[1.0, 2], [0, 2]])
-    with pytest.warns(tx.ConvergenceWarning, match="1 of 2 not converged.*no solution") as caught:
+    with pytest.warns(
+        tx.ConvergenceWarning, match="1 of 2 samples not converged.*no solution"
+    ) as caught:
         result = solve_linear(A, b, max_evals=60)
     assert caught[0].filename == __file__
     assert result.converged.tolist() == [False, True]
@@ -143,6 +145,7 @@ def test_published_matrices_are_solved_by_default(name, data):
     ("options", "message"),
     [
         ({"tol": 0}, "tol must be"),
+        ({"rtol": -1}, "tol must be"),
         ({"max_error": math.nan}, "max_error must be"),
         ({"max_evals": 0}, "max_evals must be"),
         ({"on_failure": "shout"}, "on_failure must be"),

@@ -116,7 +116,7 @@ def test_bratu_is_solved_up_to_its_fold_and_fails_past_it():
     # In one dimension the fold is at 3.51383, and u(1/2) = 2 log cosh(θ/4).
     lams = [1.0, 3.5, 3.513, 3.515, 10.0]
     column = torch.tensor(lams, dtype=torch.float64)[:, None]
-    with pytest.warns(tx.ConvergenceWarning, match="2 of 5 not converged.*fold"):
+    with pytest.warns(tx.ConvergenceWarning, match="2 of 5 samples not converged.*fold"):
         result = solve_pde(lambda u: -column * u.exp(), 0, Grid(999), max_evals=60, history=True)
     assert result.converged.tolist() == [True, True, True, False, False]
     assert result.x.isfinite().all()

@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse
 import torch
 
-from tensorextrap.operators._matrices import as_matrix, as_scipy, as_tensor, csr_tensor
+from tensorextrap.operators._matrices import as_dense, as_matrix, as_scipy, csr_tensor
 
 DENSE = np.array([[1.0, 0, 2], [0, 0, 3]])
 
@@ -44,13 +44,13 @@ def test_duplicates_are_summed_and_the_input_is_left_alone():
 
 
 def test_python_floats_keep_their_precision():
-    assert as_tensor([0.1]).item() == 0.1
+    assert as_dense([0.1], "x").item() == 0.1
 
 
 def test_what_is_no_matrix_is_named():
     with pytest.raises(ValueError, match=r"shape \(3,\)"):
         as_matrix(np.ones(3))
-    with pytest.raises(TypeError, match="expected numbers, got a str"):
+    with pytest.raises(TypeError, match="the matrix must hold numbers"):
         as_matrix("matrix.mtx")
 
 
