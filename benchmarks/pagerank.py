@@ -1,15 +1,13 @@
-"""PageRank beside our own power method, the survey's Aitken experiment, and reading time."""
+"""PageRank beside our own power method, in a model, and in the survey's Aitken experiment."""
 
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-import pandas
 import scipy.sparse
 import torch
 
 import tensorextrap as tx
-from tensorextrap._io.graphs import read_graph
 
 from ._graphs import FILES, have_data, load, power_step
 from ._harness import print_table, timed
@@ -67,13 +65,6 @@ def main(device: torch.device) -> None:
     print_table([*header, "Power, ms", "Default, ms", "Speed-up"], _against_power(device))
     if device.type != "cpu":
         return
-    path = FILES["cnr-2000"]
-    readers = {
-        "tensorextrap": partial(read_graph, path),
-        "pandas.read_csv": partial(pandas.read_csv, path, sep="\t", comment="#", header=None),
-    }
-    rows = ([name, f"{timed(read)[0]:.2f}"] for name, read in readers.items())
-    print_table(["Reading cnr-2000", "Seconds"], rows)
     print_table(
         ["Method", "Evaluations", "Relative residual", "1-norm error", "Seconds"], _survey()
     )

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from ._equation import Equation
-from ._iteration import ROUNDING, Iterate, distance, onto_simplex
+from ._tally import ROUNDING
+from ._vectors import distance, onto_simplex
 
 _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 0.1, 0.25, 1e-9
 _ON_CURVE = 1e-6  # the residual that is good enough on the way
@@ -26,13 +27,12 @@ class _Spent(Exception):
     """Only the evaluation that checks the result is left."""
 
 
-def continuation(equation: Equation) -> Iterate:
-    """The solution of a single sample, or the last point reached on the way to it."""
+def continuation(equation: Equation) -> None:
+    """Offer the solution of a single sample, or the last point reached on the way to it."""
     curve = _Curve(equation)
     with suppress(_Spent):
         curve.trace()
-    x = onto_simplex(curve.on_device(curve.point))
-    return Iterate(x, *equation.step(x))
+    equation.measure(onto_simplex(curve.on_device(curve.point)))
 
 
 class _Curve:

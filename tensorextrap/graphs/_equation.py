@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 from torch import Tensor
 
-from ._iteration import Tally, distance
+from ._tally import Tally
 from ._tensors import Transitions
+from ._vectors import distance
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,16 @@ class Equation:
         carried = self.tensor.contract([x] * (self.tensor.order - 1))
         return carried.addcmul_(1 - carried.sum(1, keepdim=True), self.escape)
 
-    def step(self, x: Tensor) -> tuple[Tensor, np.ndarray]:
-        image = self.teleport.lerp(self.follow(x), self.alpha)
+    def step(self, x: Tensor) -> Tensor:
+        return self.teleport.lerp(self.follow(x), self.alpha)
+
+    def measure(self, x: Tensor) -> Tensor:
+        """`step` for a stage that iterates another map. It counts itself, and offers its point."""
+        image = self.step(x)
         residual = distance(image, x)
         self.record(residual)
-        return image, residual
+        self.tally.offer(x, self._in_batch(residual, self.tally.residual))
+        return image
 
     def derivative(self, x: Tensor, direction: Tensor) -> Tensor:
         """How `follow` changes along `direction`. It takes one product for each later axis."""
@@ -53,11 +58,14 @@ class Equation:
         change = sum(rest, first)
         return change.addcmul_(change.sum(1, keepdim=True), self.escape, value=-1)
 
-    def record(self, residual: np.ndarray | None, evals: int = 1) -> None:
+    def record(self, residual: Tensor | None, evals: int = 1) -> None:
         """Count evaluations. With no `residual`, and in other samples, the last one stands."""
-        if residual is None:
-            residual = self.tally.history[-1]
-        elif self.sample is not None:
-            own, residual = residual[0], self.tally.history[-1].copy()
-            residual[self.sample] = own
-        self.tally.record(residual, evals)
+        last = self.tally.history[-1][-1] if self.tally.history else self.tally.residual
+        self.tally.record(
+            (last if residual is None else self._in_batch(residual, last))[None], evals
+        )
+
+    def _in_batch(self, own: Tensor, others: Tensor) -> Tensor:
+        if self.sample is None:
+            return own
+        return others.select_scatter(own[0], 0, self.sample)

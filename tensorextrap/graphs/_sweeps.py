@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from ..operators._matrices import csr_tensor
-from ._iteration import distance, multiply
+from ._links import Links
+from ._vectors import multiply
 
 # A sweep is a few sparse products, so it runs on any device. Neighbours tend to have near
 # numbers, and dealing the classes out in turn puts them in different products.
@@ -23,13 +24,16 @@ _COLOURS = 8
 class ReducedSystem:
     """z = Q z + b, for each row v of `seeds`."""
 
-    def __init__(self, links: scipy.sparse.csr_array, linked: np.ndarray, seeds: Tensor) -> None:
-        """`links` is S, and `linked` lists the nodes that are not dangling."""
-        device, n = seeds.device, links.shape[0]
-        leaders, classes, bounds = _classify(links, linked, seeds.cpu().numpy())
+    def __init__(self, graph: Links, alpha: float, seeds: Tensor) -> None:
+        """It is set up on the host, whatever the device."""
+        device, n, matrix = seeds.device, len(graph.linked), graph.matrix.cpu()
+        parts = matrix.values(), matrix.col_indices(), matrix.crow_indices()
+        links = scipy.sparse.csr_array(tuple(part.numpy() for part in parts), shape=(n, n))
+        linked = np.flatnonzero(graph.linked.cpu().numpy())
+        leaders, classes, bounds = _classify(links, linked, seeds.numpy(force=True))
         sizes = np.bincount(classes).astype(np.float64)
         spread = scipy.sparse.csr_array(
-            (1 / sizes[classes], (linked.astype(classes.dtype), classes)), shape=(n, len(sizes))
+            (alpha / sizes[classes], (linked.astype(classes.dtype), classes)), shape=(n, len(sizes))
         )
         scale = np.empty_like(sizes)
         self._blocks = []
@@ -54,13 +58,12 @@ class ReducedSystem:
         y[:, self._linked] = (z / self._sizes)[:, self._classes]
         return y
 
-    def sweep(self, z: Tensor, times: int) -> tuple[Tensor, np.ndarray]:
-        """z after that many sweeps, and the last one's change, which bounds the residual."""
-        for _ in range(times):
-            before, z = z, z.clone()
-            for rows, block in self._blocks:
-                torch.add(multiply(block, z), self._constant[:, rows], out=z[:, rows])
-        return z, distance(z, before)
+    def sweep(self, z: Tensor) -> Tensor:
+        """The change that it makes bounds the residual of the z that it returns."""
+        z = z.clone()
+        for rows, block in self._blocks:
+            torch.add(multiply(block, z), self._constant[:, rows], out=z[:, rows])
+        return z
 
 
 def _solve_diagonal(block: scipy.sparse.csr_array, sizes: np.ndarray, first: int) -> np.ndarray:

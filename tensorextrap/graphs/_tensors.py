@@ -10,10 +10,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._checks import check_count
-from ..operators._matrices import as_matrix, as_tensor
-from ._inputs import as_entries, as_shares, as_weights, check_nodes, check_range, on_host, summed
-from ._iteration import multiply
+from .._toolkit import check_count
+from ..operators._matrices import as_dense, as_matrix
+from ._inputs import as_entries, as_shares, as_weights, check_nodes, check_range, summed
+from ._vectors import multiply
 
 
 class Transitions(Protocol):
@@ -80,7 +80,7 @@ def as_transitions(
     if hasattr(tensor, "is_multigraph"):
         raise ValueError("for a graph, pass motif='paths' or motif='triangles'")
     if not (scipy.sparse.issparse(tensor) or isinstance(tensor, Tensor)):
-        tensor = as_tensor(tensor)
+        tensor = as_dense(tensor, "P")
     shape, dense = tuple(tensor.shape), getattr(tensor, "layout", None) == torch.strided
     about_entries = weights is not None or num_nodes is not None
     if batch_dims and (not dense or about_entries):
@@ -88,7 +88,8 @@ def as_transitions(
     listed = dense and len(shape) == 2 and shape[0] >= 3 and not batch_dims
     # A square array is more likely an adjacency matrix, unless the options say otherwise.
     if listed and (about_entries or shape[0] != shape[1]):
-        return sparse_transitions(*as_entries(on_host(tensor), weights, num_nodes), device)
+        places, amounts, n = as_entries(tensor.cpu(), weights, num_nodes)
+        return sparse_transitions(places.numpy(), amounts.numpy(), n, device)
     if len(shape) < batch_dims + 3 or len(set(shape[batch_dims:])) > 1 or 0 in shape:
         raise ValueError(
             f"expected three or more equal axes after {batch_dims} batch axes, or indices of shape "
@@ -103,10 +104,10 @@ def as_transitions(
         entries = tensor.to_sparse_coo().coalesce()
         if entries.dense_dim():
             raise ValueError("every axis of a sparse tensor must be sparse")
-        indices, values = on_host(entries.indices()), on_host(entries.values())
+        indices, values = entries.indices().numpy(force=True), entries.values()
     else:
         indices, values = np.stack(tensor.coords), tensor.data
-    return sparse_transitions(indices, as_weights(values), shape[0], device)
+    return sparse_transitions(indices, as_weights(values).numpy(force=True), shape[0], device)
 
 
 def _dense_transitions(tensor: Tensor, batch_dims: int, device: torch.device) -> Dense:
@@ -116,7 +117,7 @@ def _dense_transitions(tensor: Tensor, batch_dims: int, device: torch.device) ->
     order = tensor.ndim - batch_dims
     fibres = tensor.to(device, torch.float64).reshape(-1, n, n ** (order - 1))
     largest = fibres.amax(1, keepdim=True)
-    check_range("weights", float(fibres.min()), float(largest.max()))
+    check_range("weights", fibres)
     fibres = (fibres / largest.where(largest > 0, 1)).contiguous()  # the sums could overflow
     fibres /= fibres.sum(1, keepdim=True).clamp(min=1)
     return Dense(fibres.flatten(1), n, order, batch)

@@ -1,95 +1,57 @@
 """The random walk on a graph: its power step, and its solution by sweeps."""
 
-import numpy as np
-import scipy.sparse
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
-from ..operators._matrices import as_matrix
-from ._inputs import as_shares
-from ._iteration import Advance, Tally, distance, iterate, multiply
+from .. import Method
+from ._links import Links
+from ._stride import Stride
 from ._sweeps import ReducedSystem
+from ._tally import Tally
+from ._vectors import multiply
 
 
+@dataclass(frozen=True)
 class Walk:
     """Follows a link with probability α and otherwise jumps to `teleport`.
 
     From a dangling node, following a link means jumping to `escape`; None stands for `teleport`.
     """
 
-    def __init__(
-        self,
-        links: scipy.sparse.csr_array,
-        alpha: float,
-        teleport: Tensor,
-        escape: Tensor | None,
-        tally: Tally,
-    ) -> None:
-        self.alpha, self.teleport, self.escape, self.tally = alpha, teleport, escape, tally
-        shares, self._linked = as_shares(links)
-        shares.data *= alpha
-        self.links = shares.T.tocsr()
-        self._matrix = as_matrix(self.links, device=teleport.device)
+    links: Links
+    alpha: float
+    teleport: Tensor
+    escape: Tensor | None
 
-    def step(self, x: Tensor) -> tuple[Tensor, np.ndarray]:
-        image = multiply(self._matrix, x)
+    def step(self, x: Tensor) -> Tensor:
+        image = multiply(self.links.matrix, x, self.alpha)
         # Returning whatever the links did not carry keeps the sum at 1 despite rounding.
         missing = 1 - image.sum(1, keepdim=True)
         if self.escape is None:
-            image.addcmul_(missing, self.teleport)
-        else:
-            image.add_(self.teleport, alpha=1 - self.alpha)
-            image.addcmul_((missing - (1 - self.alpha)).clamp_(min=0), self.escape)
-        residual = distance(image, x)
-        self.tally.record(residual)
-        return image, residual
+            return image.addcmul_(missing, self.teleport)
+        image.add_(self.teleport, alpha=1 - self.alpha)
+        return image.addcmul_((missing - (1 - self.alpha)).clamp_(min=0), self.escape)
 
-    def solve_by_steps(self, x: Tensor, advance: Advance, stride: int, trial: float) -> Tensor:
-        """A better `x`, from `advance` after every `stride` steps. One evaluation is left over.
-
-        It ends early if, after `trial` steps, power steps alone would have done as well.
-        """
-        tally = self.tally
-        if tally.left <= stride:
-            return x
-
-        def steps(x: Tensor) -> tuple[Tensor, np.ndarray]:
-            for _ in range(stride):
-                x, residual = self.step(x)
-            return x, residual
-
-        first, start = tally.evals, tally.history[-1]
-
-        def give_up(residual: np.ndarray) -> bool:
-            passes = tally.evals - first
-            # A power step never gains less than α. On a ring nothing gains more.
-            useless = passes >= trial and (residual > start * self.alpha**passes / 2).all()
-            return bool(useless) or tally.left <= stride
-
-        return iterate(steps, x, advance, tally.tol, give_up).image
-
-    def solve_by_sweeps(self, x: Tensor, advance: Advance, stride: int) -> Tensor:
-        """A better `x`, not yet normalised, from `advance` after every `stride` sweeps."""
-        tally, samples = self.tally, len(x)
-        if tally.left < stride + 2 or not self._linked.any():
+    def solve_by_sweeps(self, x: Tensor, method: Method, stride: int, tally: Tally) -> Tensor:
+        """A better `x`, not yet normalised. One evaluation is left over."""
+        samples, linked = len(x), self.links.linked
+        if tally.left < stride + 2 or not linked.any():
             return x
         # The solution is linear in the two kinds of jump, so each gets a system of its own.
         seeds = self.teleport if self.escape is None else torch.cat([self.teleport, self.escape])
-        system = ReducedSystem(self.links, np.flatnonzero(self._linked), seeds)
-        linked = torch.as_tensor(self._linked, device=x.device, dtype=x.dtype)
-        y = (x / (1 - self.alpha * (x @ linked))[:, None]).repeat(len(seeds) // samples, 1)
-
-        def step(z: Tensor) -> tuple[Tensor, np.ndarray]:
-            image, change = system.sweep(z, stride)
-            change /= image.sum(1).clamp_(min=1).cpu().numpy()  # at most the sum of y
-            tally.record(change.reshape(-1, samples).max(0), stride)
-            return image, change
-
-        best = iterate(
-            step, system.restrict(y), advance, tally.tol, lambda _: tally.left < stride + 2
+        system = ReducedSystem(self.links, self.alpha, seeds)
+        y = x / (1 - self.alpha * (x @ linked.to(x.dtype)))[:, None]
+        z = system.restrict(y.repeat(len(seeds) // samples, 1))
+        # The residual counts against the sum of y, which is about 1 + ‖z‖ or less.
+        z, changes = Stride(system.sweep, stride).solve(
+            z, method, tally.left - 2, tally.tol, tally.tol
         )
-        y = multiply(self._matrix, system.expand(best.image).clamp_(min=0)).add_(seeds)
-        tally.record(tally.history[-1])
+        changes = (changes / (1 + z.abs().sum(1))).view(len(changes), -1, samples).amax(1)
+        tally.record(changes, stride)
+        y = multiply(self.links.matrix, system.expand(z).clamp_(min=0), self.alpha).add_(seeds)
+        tally.record(changes[-1:])
         if self.escape is None:
             return y
         teleported, escaped = (1 - self.alpha) * y[:samples], y[samples:]

@@ -1,19 +1,19 @@
-import runpy
-import sys
-from pathlib import Path
-
-import pytest
-
-APPLICATIONS = Path(__file__).parents[2] / "applications"
+from tests.equations.programs import figures, run
 
 
-@pytest.mark.parametrize(
-    ("name", "word"), [("pagerank", "aitken"), ("multilinear_pagerank", "Valjean")]
-)
-def test_prints_a_table_and_draws(name, word, tmp_path, monkeypatch, capsys):
-    picture = tmp_path / "picture.png"
-    arguments = ["--size", "200", "--alpha", "0.7", "--output", str(picture)]
-    monkeypatch.setattr(sys, "argv", [name, *arguments])
-    runpy.run_path(str(APPLICATIONS / f"{name}.py"), run_name="__main__")
-    assert word in capsys.readouterr().out
-    assert picture.read_bytes().startswith(b"\x89PNG")
+def test_pagerank(tmp_path):
+    rows = run("pagerank", tmp_path, "--size", 400, "--methods", "plain", "anderson", "auto")
+    plain, *others = (figures(rows, method) for method in ("plain", "anderson", "auto"))
+    for evals, _, residual, page in others:
+        assert 3 * evals < plain[0]
+        assert residual <= 1e-8
+        assert page == plain[3]
+
+
+def test_multilinear_pagerank(tmp_path):
+    rows = run("multilinear_pagerank", tmp_path, "--size", 200, "--alpha", 0.7)
+    for iteration in ("shifted", "inner-outer"):
+        plain, fast = (figures(rows, iteration, method) for method in ("plain", "auto"))
+        assert 1.5 * fast[0] < plain[0]
+        assert max(plain[2], fast[2]) <= 1e-8
+    assert rows[-7][0] == "Valjean"

@@ -65,6 +65,12 @@ def test_extrapolation_is_dropped_on_a_ring():
     assert default.evals <= power.evals + 12  # the trial is all that can be lost
 
 
+@pytest.mark.parametrize("iteration", ["power", "gauss-seidel"])
+def test_a_mode_that_alternates_does_not_hide_in_a_stride(iteration):
+    bipartite = nx.complete_bipartite_graph(3, 9)
+    assert pagerank(bipartite, 0.999, personalization={0: 1}, iteration=iteration).evals < 30
+
+
 def test_nodes_with_the_same_incoming_links_are_solved_once():
     star = nx.to_scipy_sparse_array(nx.star_graph(50)).astype(float)
     _, classes, _ = _sweeps._classify(star, np.arange(51), np.ones((1, 51)))
@@ -190,6 +196,10 @@ def test_failure_can_raise():
         (([0, 1], [1]), {}, "same length"),
         (([0, 1], [1, 0]), {"weights": [1]}, "expected 2 weights"),
         (np.eye(3), {"weights": [1]}, "edge indices"),
+        (np.eye(3), {"weight": "cost"}, "networkx attribute"),
+        (([0], [1]), {"weights": [1], "weight": None}, "not both"),
+        (np.eye(3), {"tol": 1e-3, "rtol": 1e-3}, "only one"),
+        (np.eye(3), {"alpha": torch.ones(2) / 2}, "one number"),
         (np.eye(3), {"alpha": 1}, "below 1"),
         (np.eye(3), {"tol": -1}, "tol"),
         (np.eye(3), {"method": "fastest"}, "unknown method"),
