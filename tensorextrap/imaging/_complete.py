@@ -11,7 +11,7 @@ from .. import Method
 from .._toolkit import OnFailure, check_choice, check_count, check_number, check_on_failure, report
 from ._choose import Model, Trials
 from ._fill import Chooser, fill_tiles, fill_whole
-from ._layout import AXES, Layout, as_tensor, cast, working_precision
+from ._layout import AXES, Layout, cast, real_tensor, working_precision
 from ._lowrank import CP, TSVD, Tucker
 from ._patches import Patches
 from ._result import Reconstruction
@@ -65,7 +65,7 @@ def complete(
         progress: Show a progress bar.
         on_failure: What to do if a final solve does not converge.
     """
-    tensor = as_tensor(data, "data")
+    tensor = real_tensor(data, "data")
     axes = Layout.of(tensor, layout)
     check_on_failure(on_failure)
     plan = _plan(model, strength, rank, axes)
@@ -143,7 +143,7 @@ def _known(data: Any, tensor: Tensor, observed: Any, axes: Layout) -> Tensor:
         if isinstance(data, np.ma.MaskedArray):
             mask &= torch.from_numpy(~np.ma.getmaskarray(data))
     else:
-        mask = as_tensor(observed, "observed").to(tensor.device)
+        mask = real_tensor(observed, "observed").to(tensor.device)
     known, values = axes.standard(axes.align(mask)), axes.standard(tensor)
     if known.dtype != torch.bool:
         if not ((known == 0) | (known == 1) | (known == 255)).all():

@@ -28,6 +28,23 @@ def centre(patches: Tensor) -> Tensor:
     return patches.sub_(patches.mean(-2, keepdim=True))
 
 
+def precision(covariance: Tensor, level: Tensor, floor: Tensor) -> Tensor:
+    """The inverse of `covariance / level + floor`, for a batch of covariances."""
+    # A floor that is negligible beside the covariance would be lost in rounding.
+    largest = covariance.diagonal(dim1=-2, dim2=-1).amax(-1)[..., None, None]
+    factor = torch.linalg.cholesky_ex(covariance / level.maximum(1e-4 * largest) + floor).L
+    identity = torch.eye(len(floor), dtype=floor.dtype, device=floor.device)
+    root = torch.linalg.solve_triangular(factor, identity, upper=False)  # quicker than `inverse`
+    return root.mT @ root
+
+
+def patch_offsets(shape: Sequence[int], picture: Tensor) -> Tensor:
+    """The flat position of each entry of a patch in (T, H, W), counted from its corner."""
+    frames, rows, columns = (torch.arange(n, device=picture.device) for n in shape)
+    _, height, width = picture.shape
+    return ((frames[:, None, None] * height + rows[:, None]) * width + columns).flatten()
+
+
 @dataclass(frozen=True)
 class Grouping:
     """How patches are grouped: into cells by position, and within each cell by likeness."""
@@ -38,8 +55,6 @@ class Grouping:
     """The patches in a group, roughly."""
     depth: int = 6
     """A cell has 2^depth groups."""
-    stride: int = 1
-    """Patches start in every row, but only in one of this many columns."""
     features: int = 13
     """Patches are compared by this many of their lowest frequencies."""
     brightness: float = 0.5
@@ -58,17 +73,16 @@ class Grouping:
         size = len(corners) // (cells << depth)
         spare = len(corners) - (size * cells << depth)
         kept = torch.ones(len(corners), dtype=torch.bool, device=guide.device)
-        kept[(torch.arange(spare, device=guide.device) * len(corners) + seed) // max(spare, 1)] = 0
+        places = torch.arange(spare, device=guide.device) + 0.2 + seed * 0.382 % 0.6
+        kept[(places * (len(corners) / max(spare, 1))).long()] = False
 
         basis, roughness = cosine_basis(self.shape, (1, 1, 1))
         basis[:, 0] *= self.brightness
         basis = basis[:, roughness.argsort(stable=True)[: self.features]].to(guide)
-        strides = corners.new_tensor([guide[0].numel(), guide.shape[2], 1])
-        inside = torch.cartesian_prod(*(torch.arange(n, device=guide.device) for n in self.shape))
-        offsets = (inside * strides).sum(1)
+        offsets = patch_offsets(self.shape, guide)
         batches = []
         for part in corners[kept].split(max(1, _BATCH // (size << depth)) * (size << depth)):
-            starts = part[:, 0] * strides[0] + part[:, 1] * strides[1] + part[:, 2]
+            starts = (part[:, 0] * guide.shape[1] + part[:, 1]) * guide.shape[2] + part[:, 2]
             looks = Groups(starts, offsets).read(guide[None])[0] @ basis
             features = torch.cat([looks, self.distance * part.to(guide)], 1)
             batches.append(Groups(starts.take(_split_evenly(features, size, depth)), offsets))
@@ -76,12 +90,7 @@ class Grouping:
 
     def _corners(self, wanted: Tensor, seed: int) -> Tensor:
         """Rows of (frame, row, column), in an order that makes each run of them a compact cell."""
-        columns = torch.arange(wanted.shape[2], device=wanted.device)
-        taken = (columns + seed) % self.stride == 0
-        taken[0] = taken[-1] = True
-        if (wanted & taken).sum() >= self.size:
-            wanted = wanted & taken
-        volume = self.stride * self.size << self.depth
+        volume = self.size << self.depth
         frames = len(wanted) / math.ceil(len(wanted) / volume ** (1 / 3))
         frames, rows = math.ceil(frames), math.isqrt(int(volume / frames))
         shift = int(seed * 0.382 * rows) % rows if wanted.shape[1] > 1.5 * rows else 0

@@ -1,6 +1,5 @@
 """The caller's array <-> a tensor with the axes (N, C, T, H, W), once, at the boundary."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,24 +7,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._toolkit import as_tensor
+
+Array = Tensor | np.ndarray
+
 AXES = "NCTHW"
 _USUAL = {2: "HW", 3: "HWC", 4: "THWC", 5: "NTHWC"}
 
 
-def as_tensor(array: Any, name: str) -> Tensor:
-    """A real tensor, to be read only: it shares memory with `array` where it can."""
+def real_tensor(array: Any, name: str) -> Tensor:
+    """A real tensor, to be read only: it may share memory with `array`."""
     if not isinstance(array, Tensor):
         array = np.asarray(array)
         if array.dtype.kind not in "biufc":
             raise TypeError(f"{name} must be an array of numbers, not of {array.dtype}")
-        if not array.dtype.isnative or any(stride < 0 for stride in array.strides):
-            array = array.astype(array.dtype.newbyteorder("="), order="C")
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-            array = torch.from_numpy(array)
-    if array.is_complex():
+    tensor = as_tensor(array, name)
+    if tensor.is_complex():
         raise TypeError(f"{name} must be real; treat real and imaginary parts as two channels")
-    return array.detach()
+    return tensor.detach()
 
 
 def cast(values: Tensor, dtype: torch.dtype) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._toolkit import check_number
 from ._grid import box_sum
-from ._layout import Layout, as_tensor
+from ._layout import Layout, real_tensor
 from ._tiles import cut
 
 _WINDOW = 7
@@ -56,7 +56,7 @@ def _similarities(x: Tensor, reference: Tensor, peak: float) -> Iterator[Tensor]
 
 
 def _checked(x: Any, reference: Any, peak: float | None) -> tuple[Tensor, Tensor, float]:
-    x, reference = as_tensor(x, "x"), as_tensor(reference, "reference")
+    x, reference = real_tensor(x, "x"), real_tensor(reference, "reference")
     if x.shape != reference.shape or not x.numel():
         raise ValueError(
             f"cannot compare the shape {tuple(x.shape)} with a reference of the shape "

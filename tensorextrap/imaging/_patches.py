@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from ._grid import PixelSolver, box_sum, dilate, laplacian, mix
-from ._groups import Grouping, Groups, centre, cosine_basis
+from ._groups import Grouping, Groups, centre, cosine_basis, precision
 from ._region import Region
 from ._smooth import Smooth
 from ._solver import Solver
+from ._waves import continue_waves
 
 # Variance added to every group, by round. A high floor at first wipes out the start's artefacts.
 _FLOORS = (1.2, 0.6, 0.3, 0.15)
@@ -41,6 +42,8 @@ class Patches:
         if corners.count_nonzero() < grouping.size or math.prod(grouping.shape) < 4:
             return self.start(values, known, solver)
         x = self.start(values, known, solver, final=False)
+        if not self.start.time:  # in a video, other frames say more than a hole's surroundings
+            x = continue_waves(x, known, solver)
         if len(known) > 1 or len(x) == 1:
             return self._refine(x, known, corners, grouping, solver, guides=len(x))
         # Where whole pixels are missing, channels say nothing about each other's values. The
@@ -128,12 +131,7 @@ class _Prior:
         covariance = (patches.mT @ patches).sum(0) / (patches.shape[2] * len(self._identity))
         variance = covariance.diagonal(dim1=1, dim2=2).mean(1) - covariance.mean((1, 2))
         added = level * (variance.clamp(min=0) + 1e-3).sqrt()
-        # A floor that is negligible beside the covariance would be lost in rounding.
-        added = added.maximum(1e-4 * covariance.amax((1, 2)))[:, None, None]
-        factor = torch.linalg.cholesky_ex(covariance / added + floor).L
-        identity = torch.eye(len(floor), dtype=x.dtype, device=x.device)
-        root = torch.linalg.solve_triangular(factor, identity, upper=False)
-        spatial = root.mT @ root
+        spatial = precision(covariance, added[:, None, None], floor)
         if len(self._identity) == 1:
             return spatial, self._identity.expand(len(spatial), 1, 1)
         # Weighted by the spatial precision, since fine detail is what has to be predicted.

@@ -38,6 +38,10 @@ class Tally:
         self._bar.set_postfix_str(f"{self._evals + running} evaluations", refresh=False)
         self._bar.update(entries)
 
+    def add(self, evals: int) -> None:
+        """Count passes of a denoiser that belong to no solve."""
+        self._evals += evals
+
     def count(self, solution: Solution[Tensor], final: bool) -> None:
         self._evals += solution.evals
         if final:
