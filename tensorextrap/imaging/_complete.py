@@ -11,7 +11,7 @@ from .. import Method
 from .._toolkit import OnFailure, check_choice, check_count, check_number, check_on_failure, report
 from ._choose import Model, Trials
 from ._fill import Chooser, fill_tiles, fill_whole
-from ._layout import AXES, Layout, cast, real_tensor, working_precision
+from ._layout import AXES, Array, Layout, cast, real_tensor, working_precision
 from ._lowrank import CP, TSVD, Tucker
 from ._patches import Patches
 from ._result import Reconstruction
@@ -32,8 +32,8 @@ _SETTINGS = {
 
 
 def complete(
-    data: Any,
-    observed: Any = None,
+    data: Array,
+    observed: Array | None = None,
     layout: str | None = None,
     *,
     model: str = "auto",
@@ -49,21 +49,48 @@ def complete(
 
     Observed entries come back exactly. The others may hold anything, NaN included.
 
-    Args:
-        data: A tensor or a NumPy array, of integers or floats.
-        observed: True where `data` is known. It may lack the axes N, T and C, or have 1 there.
-            Without it, NaN marks what is missing, as does the mask of a masked array.
-        layout: A letter for each axis, from N (samples), T (frames), C (channels), H and W.
-            By default "HW", "HWC", "THWC" or "NTHWC".
-        model: "patches", "smooth", "spectral", "tsvd", "tucker" or "cp". With "auto", trials on
-            held-out entries choose the model.
-        strength: The regularisation of "patches", "smooth", "tsvd" or "tucker".
-        rank: For "spectral", "cp" or "tucker". The last also takes one for each axis but N.
-        method: The extrapolation, as for `fixed_point`. An algebra sees one sample, in `layout`.
-        rtol: The final solve ends when its step is this share of its first step.
-        max_evals: The most evaluations in any one solve.
-        progress: Show a progress bar.
-        on_failure: What to do if a final solve does not converge.
+    Parameters
+    ----------
+    data : Tensor or ndarray
+        Integers or floats, in any range.
+    observed : Tensor or ndarray, optional
+        True where `data` is known. It may lack the axes N, T and C, or have length 1 there.
+        Without it, NaN marks what is missing, as does the mask of a masked array.
+    layout : str, optional
+        A letter for each axis, from N (samples), T (frames), C (channels), H and W. By default
+        "HW", "HWC", "THWC" or "NTHWC".
+    model : {"auto", "patches", "smooth", "spectral", "tsvd", "tucker", "cp"}
+        With "auto", trials on held-out entries choose the model.
+    strength : float, optional
+        The regularisation of "patches", "smooth", "tsvd" or "tucker".
+    rank : int or sequence of int, optional
+        For "spectral", "cp" or "tucker". The last also takes one for each axis but N.
+    method : str or Method
+        The extrapolation, as for `fixed_point`. An algebra sees one sample, in `layout`.
+    rtol : float, optional
+        The final solve ends when its step is this share of its first step.
+    max_evals : int
+        The most evaluations in any one solve.
+    progress : bool
+        Show a progress bar.
+    on_failure : {"warn", "raise", "ignore"}
+        What to do if a final solve does not converge.
+
+    Returns
+    -------
+    Reconstruction
+        Its `x` has the kind, shape, dtype and device of `data`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorextrap as tx
+    >>> rows, columns = np.mgrid[:32, :32] / 32
+    >>> image = np.sin(3 * rows) * columns
+    >>> observed = np.random.default_rng(0).random((32, 32)) < 0.3
+    >>> result = tx.imaging.complete(image * observed, observed)
+    >>> tx.imaging.psnr(result.x, image) > 35
+    True
     """
     tensor = real_tensor(data, "data")
     axes = Layout.of(tensor, layout)

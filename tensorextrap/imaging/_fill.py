@@ -22,12 +22,11 @@ _SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: t
 
 
 def fill_whole(sample: Tensor, known: Tensor, model: LowRank, solver: Solver) -> list[str]:
-    """Fit `model` to the whole sample. An offset would change its rank, so it is only scaled."""
+    """Fit `model` to the whole sample."""
     if known.all():
         return []
     values = torch.where(known, sample.to(working_precision(sample)), 0)
-    scale = values.abs().max().clamp(min=torch.finfo(values.dtype).tiny)
-    _write(sample, known, model((values / scale).contiguous(), known, solver) * scale)
+    _write(sample, known, _fit_low_rank(values, known, model, solver))
     solver.tally.advance(sample.numel())
     return [_name(model)]
 
@@ -66,9 +65,17 @@ def _fill_tile(
     spread = (unit.square().sum(_VOLUME, keepdim=True) / count).sqrt().clamp(min=1e-12)
     unit /= spread
     model = choose(unit, known)
+    if isinstance(model, LowRank):
+        return _fit_low_rank(values, known, model, solver), model
     filled = (model(unit, known, solver) * spread + mean) * reach + middle
     # Interpolation overshoots at edges, but a low-rank fit may rightly leave the observed range.
     return filled.clamp(low, high) if isinstance(model, Smooth | Patches) else filled, model
+
+
+def _fit_low_rank(values: Tensor, known: Tensor, model: LowRank, solver: Solver) -> Tensor:
+    """An offset would change the rank, so the data is only scaled, and keeps its precision."""
+    scale = values.abs().max().clamp(min=torch.finfo(values.dtype).tiny)
+    return model((values / scale).contiguous(), known, solver) * scale
 
 
 def _write(sample: Tensor, known: Tensor, filled: Tensor) -> None:

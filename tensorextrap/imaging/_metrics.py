@@ -2,24 +2,40 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._toolkit import check_number
 from ._grid import box_sum
-from ._layout import Layout, real_tensor
+from ._layout import Array, Layout, real_tensor
 from ._tiles import cut
 
 _WINDOW = 7
 
 
-def psnr(x: Any, reference: Any, *, peak: float | None = None) -> float:
+def psnr(x: Array, reference: Array, *, peak: float | None = None) -> float:
     """The peak signal-to-noise ratio in decibels, over all entries.
 
-    `peak` is by default 255 for an 8-bit reference and 65535 for a 16-bit unsigned one, 1 for
-    other values within [0, 1], and otherwise the largest magnitude in the reference.
+    Parameters
+    ----------
+    x, reference : Tensor or ndarray
+        Two arrays of one shape.
+    peak : float, optional
+        By default 255 for an 8-bit reference and 65535 for a 16-bit unsigned one, 1 for other
+        values within [0, 1], and otherwise the largest magnitude in the reference.
+
+    Returns
+    -------
+    float
+        Infinity if the arrays are equal.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorextrap as tx
+    >>> round(tx.imaging.psnr(np.full((4, 4), 0.6), np.full((4, 4), 0.5)), 6)
+    20.0
     """
     x, reference, peak = _checked(x, reference, peak)
     parts = zip(x.flatten().split(1 << 20), reference.flatten().split(1 << 20), strict=True)
@@ -27,8 +43,32 @@ def psnr(x: Any, reference: Any, *, peak: float | None = None) -> float:
     return -10 * math.log10(error / x.numel()) if error else math.inf
 
 
-def ssim(x: Any, reference: Any, layout: str | None = None, *, peak: float | None = None) -> float:
-    """The structural similarity in 7 × 7 windows, averaged over every channel and frame."""
+def ssim(
+    x: Array, reference: Array, layout: str | None = None, *, peak: float | None = None
+) -> float:
+    """The structural similarity in 7 × 7 windows, averaged over every channel and frame.
+
+    Parameters
+    ----------
+    x, reference : Tensor or ndarray
+        Two arrays of one shape.
+    layout : str, optional
+        A letter for each axis, as for `complete`.
+    peak : float, optional
+        As for `psnr`.
+
+    Returns
+    -------
+    float
+        At most 1, which means that the arrays are equal.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorextrap as tx
+    >>> round(tx.imaging.ssim(np.eye(8), np.eye(8)), 6)
+    1.0
+    """
     x, reference, peak = _checked(x, reference, peak)
     axes = Layout.of(x, layout)
     total, count = 0.0, 0
@@ -55,8 +95,8 @@ def _similarities(x: Tensor, reference: Tensor, peak: float) -> Iterator[Tensor]
         yield brightness * (2 * covariance + 0.03**2) / (variances + 0.03**2)
 
 
-def _checked(x: Any, reference: Any, peak: float | None) -> tuple[Tensor, Tensor, float]:
-    x, reference = real_tensor(x, "x"), real_tensor(reference, "reference")
+def _checked(estimate: Array, truth: Array, peak: float | None) -> tuple[Tensor, Tensor, float]:
+    x, reference = real_tensor(estimate, "x"), real_tensor(truth, "reference")
     if x.shape != reference.shape or not x.numel():
         raise ValueError(
             f"cannot compare the shape {tuple(x.shape)} with a reference of the shape "

@@ -155,7 +155,7 @@ class _Restorer:
         if (user := self.denoiser) is None:
             x = self._with_patches(scaled) if self.model == "patches" else self._vary(scaled)
         elif self.psf.numel() == 1:
-            self.solver.tally.add(1)
+            self.solver.tally.record(1)
             return user(y, self.strength * noise)
         else:
 
@@ -175,7 +175,7 @@ class _Restorer:
         y = y - mean
         axes = _principal_axes(y)
         if self.psf.numel() == 1:
-            self.solver.tally.add(1 + ROUNDS)
+            self.solver.tally.record(1 + ROUNDS)
             x = denoise(mix(axes.T, y) / self.strength) * self.strength
         else:
             data, start = Blurred(mix(axes.T, y), self.psf), mix(axes.T, self._vary(y, final=False))

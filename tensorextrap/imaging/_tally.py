@@ -38,17 +38,18 @@ class Tally:
         self._bar.set_postfix_str(f"{self._evals + running} evaluations", refresh=False)
         self._bar.update(entries)
 
-    def add(self, evals: int) -> None:
-        """Count passes of a denoiser that belong to no solve."""
+    def record(self, evals: int, converged: bool = True, residual: float = 0.0) -> None:
+        """Add work to the current sample. `residual` is a last step as a share of the first."""
         self._evals += evals
+        self._converged[-1] &= converged
+        self._residuals[-1] = max(residual, self._residuals[-1])
 
     def count(self, solution: Solution[Tensor], final: bool) -> None:
-        self._evals += solution.evals
-        if final:
-            first = float(solution.history[0])
-            share = float(solution.residual) / first if first else 0.0
-            self._converged[-1] &= bool(solution.converged)
-            self._residuals[-1] = max(share, self._residuals[-1])
+        """Record a solve. A final one, which must have its history, bears on the verdict."""
+        if final and (first := float(solution.history[0])):
+            self.record(solution.evals, bool(solution.converged), float(solution.residual) / first)
+        else:
+            self.record(solution.evals)
 
     def end_sample(self) -> None:
         self._converged.append(True)
@@ -56,10 +57,9 @@ class Tally:
 
     def result(self, x: Tensor, models: list[str], *, batch: bool, numpy: bool) -> Reconstruction:
         """The result of the samples that have ended."""
-        verdicts = (
-            torch.tensor(v[:-1] if batch else v[0]) for v in (self._converged, self._residuals)
-        )
-        fields: list[Any] = [v.numpy()[()] if numpy else v.to(x.device) for v in (x, *verdicts)]
+        verdicts = (v[:-1] if batch else v[0] for v in (self._converged, self._residuals))
+        fields = (x, *map(torch.tensor, verdicts))
+        array, converged, residual = (v.numpy()[()] if numpy else v.to(x.device) for v in fields)
         return Reconstruction(
-            fields[0], fields[1], fields[2], self._evals, ", ".join(dict.fromkeys(models))
+            array, converged, residual, self._evals, ", ".join(dict.fromkeys(models))
         )

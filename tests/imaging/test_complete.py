@@ -148,6 +148,8 @@ def test_failure_is_reported():
         result = complete(SMALL, KNOWN, max_evals=2)
     assert caught[0].filename == __file__
     assert not result.converged
+    assert isinstance(result, tx.Outcome)
+    assert str(caught[0].message) == result.message
     with pytest.raises(tx.ConvergenceError):
         smooth(SMALL, max_evals=2, on_failure="raise")
 

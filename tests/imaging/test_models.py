@@ -1,12 +1,15 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import correlate1d, gaussian_filter
 from skimage import data as samples
 
 import tensorextrap as tx
 from tensorextrap.imaging import complete
 from tensorextrap.imaging._grid import PixelSolver
+from tensorextrap.imaging._region import Region
 from tests.imaging.scenes import biharmonic, decibels, low_rank, photo, pixels_kept
 
 
@@ -40,6 +43,45 @@ def test_the_default_beats_biharmonic_on_very_smooth_images(name, known):
     blurred = gaussian_filter(samples.camera()[100:164, 200:264] / 255, 4)
     truth = blurred if name == "blurred" else 0.5 + 0.4 * np.sin(5 * rows) * np.cos(4 * columns)
     assert decibels(complete(truth, known).x, truth) > decibels(biharmonic(truth, known), truth)
+
+
+def test_a_regular_texture_is_continued_across_a_hole():
+    rows, columns = np.mgrid[:64, :64]
+    truth = 0.5 + 0.2 * np.sin(0.7 * rows + 0.3 * columns) + 0.2 * np.sign(np.sin(0.55 * columns))
+    known = np.ones((64, 64), bool)
+    known[24:40, 20:36] = False
+    x = complete(truth, known).x
+    assert decibels(x, truth) > decibels(biharmonic(truth, known), truth) + 10
+
+
+def test_a_scratch_is_solved_on_its_own_pixels():
+    known, sizes = np.ones((96, 96), bool), []
+    known[40:43, 10:80] = False
+
+    def spy(f, x0, *arguments, **options):
+        sizes.append(x0.numel())
+        return tx.fixed_point(f, x0, *arguments, **options)
+
+    truth = photo(96)[..., 0] / 255
+    with mock.patch("tensorextrap.imaging._solver.fixed_point", spy):
+        x = complete(truth, known, model="smooth", strength=0, rtol=1e-6).x
+    assert sizes == [7 * 74]
+    assert np.abs(x - biharmonic(truth, known)).max() < 1e-4
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_region_has_the_laplacian_of_the_whole_grid(seed):
+    generator = torch.Generator().manual_seed(seed)
+    x = torch.randn(2, 4, 20, 17, generator=generator)
+    known = torch.rand(1, 4, 20, 17, generator=generator) > 0.01
+    region = Region(known, (1, 1, 1))
+    near = region.spread(region.laplacian(region.take(x), 0.5))
+    whole = -sum(
+        weight * correlate1d(x.numpy(), [1, -2, 1], axis, mode="nearest")
+        for axis, weight in ((1, 0.5), (2, 1), (3, 1))
+    )
+    assert region.take(x).numel() < x.numel() / 2
+    assert np.allclose(near[:, ~known[0]], whole[:, ~known[0]], atol=1e-5)
 
 
 def test_smooth_is_biharmonic_inpainting_in_a_hole():
