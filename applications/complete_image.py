@@ -47,7 +47,7 @@ def main() -> None:
     figure = Figure(figsize=(9, 4.9), layout="constrained")
     for column, (name, pair) in zip(figure.subplots(2, 4).T, repairs(truth).items(), strict=True):
         score = f"{tx.imaging.psnr(pair[1], truth):.1f} dB"
-        print(f"{name:20}{score}")
+        print(f"{name:20}{tx.imaging.psnr(pair[0], truth):.1f} dB before, {score} after")
         for axes, picture, title in zip(column, pair, (name, score), strict=True):
             axes.imshow(picture.clip(0, 1))
             axes.set_title(title)

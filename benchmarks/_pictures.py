@@ -49,11 +49,22 @@ def text(side: int) -> np.ndarray:
     return np.array(page) < 64
 
 
-def holes(side: int) -> np.ndarray:
+def holes(side: int, width: int = 32, count: int = 6) -> np.ndarray:
     known = np.ones((side, side), bool)
-    for row, column in np.random.default_rng(0).integers(8, side - 40, (6, 2)):
-        known[row : row + 32, column : column + 32] = False
+    for row, column in np.random.default_rng(0).integers(8, side - width - 8, (count, 2)):
+        known[row : row + width, column : column + width] = False
     return known
+
+
+def frequency_selective(truth: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """OpenCV's INPAINT_FSR_FAST, which takes 8-bit pictures with their colours in reverse."""
+    import cv2
+
+    order = np.s_[..., ::-1] if truth.ndim == 3 else np.s_[...]
+    damaged = np.ascontiguousarray(np.round(255 * hide(truth, known))[order], np.uint8)
+    filled = np.zeros_like(damaged)
+    cv2.xphoto.inpaint(damaged, known.astype(np.uint8), filled, cv2.xphoto.INPAINT_FSR_FAST)
+    return hide(truth, known) + hide(filled[order] / 255, ~known)
 
 
 def biharmonic(truth: np.ndarray, known: np.ndarray) -> np.ndarray:

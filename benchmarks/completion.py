@@ -1,4 +1,4 @@
-"""Image completion beside scikit-image's biharmonic inpainting."""
+"""Image completion beside biharmonic inpainting and OpenCV's frequency-selective reconstruction."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -49,15 +49,39 @@ def quality(device: torch.device) -> Iterator[list[str]]:
     yield ["mean gain, less blurred", *(f"{np.mean(gain):+.1f}" for gain in gains.values())]
 
 
+def textures(device: torch.device) -> Iterator[list[str]]:
+    """Those with a star had no part in choosing the models' constants."""
+    images = {
+        "brick": data.brick()[:256, :256],
+        "brick, lower right": data.brick()[256:, 256:],
+        "grass": data.grass()[:256, :256],
+        "gravel*": data.gravel()[:256, :256],
+        "camera": data.camera()[60:316, 130:386],
+        "rocket* (colour)": data.rocket()[150:406, 200:456],
+        "motorcycle* (colour)": data.stereo_motorcycle()[0][120:376, 240:496],
+    }
+    known = pictures.holes(256, 16, 12)
+    solvers = [
+        lambda *problem: pictures.complete(*problem, device).x,
+        pictures.frequency_selective,
+        pictures.biharmonic,
+    ]
+    for name, image in images.items():
+        runs = (timed(partial(solve, image / 255, known), 1) for solve in solvers)
+        yield [name, *(f"{psnr(x, image / 255):.1f} ({seconds:.2f} s)" for seconds, x in runs)]
+
+
 def speed(device: torch.device) -> Iterator[list[str]]:
     truth = data.astronaut() / 255
-    for mask in ("30% of pixels", "30% of entries", "scratches"):
+    for mask in ("30% of pixels", "scratches"):
         known = MASKS[mask](truth.shape)
-        ours, _ = timed(partial(pictures.complete, truth, known, device), 1)
-        peer, _ = timed(partial(pictures.biharmonic, truth, known), 1)
+        repeats = 3 if mask == "scratches" else 1
+        ours, _ = timed(partial(pictures.complete, truth, known, device), repeats)
+        peer, _ = timed(partial(pictures.biharmonic, truth, known), repeats)
         yield [mask, f"{ours:.2f}", f"{peer:.2f}", f"{ours / peer:.1f}"]
 
 
 def main(device: torch.device) -> None:
     print_table(["256 × 256", *MASKS], quality(device))
+    print_table(["16 × 16 holes", "ours", "OpenCV FSR", "biharmonic"], textures(device))
     print_table(["512 × 512 × 3", "ours, s", "biharmonic, s", "ratio"], speed(device))

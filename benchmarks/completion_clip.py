@@ -1,4 +1,4 @@
-"""Time and memory of completion up to 300 frames, with 20% of the pixels known."""
+"""Time and memory of completion up to 120 frames, with 20% of the pixels known."""
 
 import numpy as np
 import torch
@@ -15,4 +15,4 @@ def clip(frames: int) -> Problem:
 
 def main(device: torch.device) -> None:
     if carphone() is not None:
-        print_scaling(clip, [30, 300], device)
+        print_scaling(clip, [30, 120], device)

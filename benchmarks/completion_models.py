@@ -1,6 +1,5 @@
 """What extrapolation earns for each completion model: the same call with and without it."""
 
-import itertools
 from collections.abc import Iterator
 from functools import partial
 
@@ -32,10 +31,10 @@ METHODS = {
 def rows(device: torch.device) -> Iterator[list[str]]:
     image = pictures.astronaut()[60:156, 50:146]
     cube = load_indian_pines().tensor[:64, :64, ::4] / 9604
-    for options, rtol in itertools.product(MODELS, (1e-3, 1e-5)):
+    for options in MODELS:
         truth, share = (cube, 0.1) if options["model"] == "spectral" else (image, 0.3)
         known = pictures.at_random(truth.shape, share)
-        call = partial(pictures.complete, truth, known, device, rtol=rtol, on_failure="ignore")
+        call = partial(pictures.complete, truth, known, device, rtol=1e-3, on_failure="ignore")
         runs = {
             name: timed(partial(call, method=method, max_evals=2000, **options), 1)
             for name, method in METHODS.items()
@@ -43,7 +42,6 @@ def rows(device: torch.device) -> Iterator[list[str]]:
         (slow, plain), (fast, auto) = runs["plain"], runs["auto"]
         yield [
             " ".join(map(str, options.values())),
-            f"{rtol:.0e}",
             f"{tx.imaging.psnr(auto.x, truth):.1f}",
             *(f"{r.evals}{'' if r.converged else '*'} ({s:.1f} s)" for s, r in runs.values()),
             f"{plain.evals / auto.evals:.1f}× ({slow / fast:.1f}×)",
@@ -51,4 +49,4 @@ def rows(device: torch.device) -> Iterator[list[str]]:
 
 
 def main(device: torch.device) -> None:
-    print_table(["model", "rtol", "PSNR", *METHODS, "plain ÷ auto"], rows(device))
+    print_table(["model", "PSNR", *METHODS, "plain ÷ auto"], rows(device))

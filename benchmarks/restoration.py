@@ -1,79 +1,108 @@
-"""Deblurring and denoising beside FISTA on the same problem, and beside scikit-image."""
+"""Denoising beside BM3D, deblurring beside total variation, and what extrapolation adds."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
+import bm3d
 import numpy as np
 import torch
+import torch.nn.functional as F
 from scipy.ndimage import convolve
-from skimage import data, restoration
+from skimage import data
 
 import tensorextrap as tx
-from tensorextrap.imaging._restore import blur_kernel
+from tensorextrap.imaging import psnr
+from tensorextrap.imaging._blur import blur_kernel
+from tensorextrap.imaging._groups import cosine_basis
 from tensorextrap.imaging._variation import Variation
 
 from . import _pictures as pictures
 from ._harness import print_table, timed
 
-RTOL = 1e-3
-Case = tuple[str, np.ndarray, np.ndarray, np.ndarray, float]  # name, truth, data, kernel, noise
+SIDE, NOISE, RTOL = 160, 0.1, 1e-3
+BLURS = {"Gaussian": 2.0, "motion": np.ones((1, 9))}
 
 
-def cases() -> Iterator[Case]:
-    scenes = {"astronaut": pictures.astronaut(), "coffee": data.coffee()[70:326, 170:426] / 255}
-    if (clip := pictures.carphone()) is not None:
-        scenes["carphone"] = clip[:8]
-    damages = {
-        "noise": (None, 0.08),
-        "Gaussian blur": (2.0, 0.01),
-        "motion blur": (np.ones((1, 9)), 0.01),
+def scenes() -> dict[str, np.ndarray]:
+    """Those with a star had no part in choosing the models' constants."""
+    corners = {
+        "astronaut": (data.astronaut(), 30, 140),
+        "coffee": (data.coffee(), 70, 170),
+        "rocket*": (data.rocket(), 200, 240),
+        "motorcycle*": (data.stereo_motorcycle()[0], 170, 280),
+        "tissue*": (data.immunohistochemistry(), 100, 100),
+        "camera (grey)": (data.camera(), 80, 160),
+        "brick (grey)": (data.brick(), 100, 100),
+        "gravel* (grey)": (data.gravel(), 0, 0),
+        "moon* (grey)": (data.moon(), 30, 60),
+        "text* (grey)": (data.text(), 6, 100),
     }
-    for (scene, truth), (damage, (blur, noise)) in itertools.product(
-        scenes.items(), damages.items()
-    ):
-        kernel = blur_kernel(blur, torch.Size(truth.shape[-3:-1])).numpy()
-        y = convolve(truth, kernel.reshape(*[1] * (truth.ndim - 3), *kernel.shape, 1))
-        y += noise * np.random.default_rng(0).standard_normal(y.shape)
-        yield f"{scene}, {damage}", truth, y, kernel, noise
+    return {name: x[r : r + SIDE, c : c + SIDE] / 255 for name, (x, r, c) in corners.items()}
 
 
-def peers(kernel: np.ndarray, noise: float) -> dict[str, list[Callable[[np.ndarray], np.ndarray]]]:
-    """scikit-image's methods for one frame, each at several strengths."""
-    if kernel.size == 1:
-        variation = partial(restoration.denoise_tv_chambolle, channel_axis=-1)
-        means = partial(restoration.denoise_nl_means, patch_size=5, patch_distance=6, sigma=noise)
-        return {
-            "TV": [partial(variation, weight=w * noise) for w in (0.5, 0.7, 1.0)],
-            "NL-means": [partial(means, h=h * noise, channel_axis=-1) for h in (0.4, 0.6, 0.8)],
-        }
+def damaged(truth: np.ndarray, blur: object, noise: float) -> np.ndarray:
+    kernel = blur_kernel(blur, torch.Size(truth.shape[:2])).numpy()
+    y = convolve(np.atleast_3d(truth), kernel[..., None]).reshape(truth.shape)
+    return y + noise * np.random.default_rng(0).standard_normal(y.shape)
 
-    def by_channel(deblur: Callable[..., np.ndarray], setting: float, y: np.ndarray) -> np.ndarray:
-        padded = np.pad(y, [(32, 32), (32, 32), (0, 0)], "symmetric")  # against ringing at borders
-        return np.dstack([deblur(c, kernel, setting) for c in padded.T.mT])[32:-32, 32:-32]
 
-    return {
-        "Wiener": [partial(by_channel, restoration.wiener, b) for b in (0.002, 0.005, 0.015, 0.05)],
-        "Lucy": [partial(by_channel, restoration.richardson_lucy, n) for n in (10, 30)],
+def restored(
+    y: np.ndarray, blur: object, device: torch.device, **options: object
+) -> tuple[float, tx.imaging.Reconstruction]:
+    return timed(partial(tx.imaging.restore, torch.tensor(y, device=device), blur, **options), 1)
+
+
+def with_mean(rows: Iterator[tuple[str, list[float]]]) -> Iterator[list[str]]:
+    """Rows of alternating decibels and seconds, and then their mean."""
+
+    def cells(figures: list[float]) -> list[str]:
+        return [f"{q:.2f} ({s:.2f} s)" for q, s in zip(figures[::2], figures[1::2], strict=True)]
+
+    seen = []
+    for name, figures in rows:
+        seen.append(figures)
+        yield [name, *cells(figures)]
+    yield ["mean", *cells(np.mean(seen, 0).tolist())]
+
+
+def denoising(device: torch.device) -> Iterator[tuple[str, list[float]]]:
+    for name, truth in scenes().items():
+        y = damaged(truth, None, NOISE)
+        runs = [restored(y, None, device, model=model) for model in ("patches", "variation")]
+        peer = timed(partial(bm3d.bm3d_rgb if y.ndim == 3 else bm3d.bm3d, y, NOISE), 1)
+        results = [*((seconds, result.x) for seconds, result in runs), peer]
+        yield name, [figure for seconds, x in results for figure in (psnr(x, truth), seconds)]
+
+
+def deblurring(device: torch.device) -> Iterator[tuple[str, list[float]]]:
+    for name, truth in scenes().items():
+        figures = []
+        for blur, model in itertools.product(BLURS.values(), ("patches", "variation")):
+            seconds, result = restored(damaged(truth, blur, 0.01), blur, device, model=model)
+            figures += [psnr(result.x, truth), seconds]
+        yield name, figures
+
+
+def shrink_cosines(x: torch.Tensor, sigma: float) -> torch.Tensor:
+    """Stands in for a trained network: a convolution, a soft threshold and its transpose."""
+    filters = cosine_basis((4, 4), (1, 1))[0].T[1:].reshape(-1, 1, 4, 4).to(x)
+    noise = F.conv2d(x.transpose(0, 1), filters).clamp(-sigma / 2, sigma / 2)
+    return x - F.conv_transpose2d(noise, filters).transpose(0, 1) / 16
+
+
+def extrapolation(device: torch.device) -> Iterator[list[str]]:
+    truth = scenes()["astronaut"]
+    priors = {
+        "patches": {"model": "patches"},
+        "variation": {"model": "variation"},
+        "denoiser=": {"denoiser": shrink_cosines},
     }
-
-
-def quality(device: torch.device) -> Iterator[list[str]]:
-    for name, truth, y, kernel, noise in cases():
-        seconds, ours = timed(
-            partial(tx.imaging.restore, torch.tensor(y, device=device), kernel), 1
-        )
-        row = [name, f"{tx.imaging.psnr(y, truth):.1f}"]
-        row.append(f"{tx.imaging.psnr(ours.x, truth):.1f} ({seconds:.2f} s)")
-        for peer, settings in peers(kernel, noise).items():
-            runs = (timed(partial(each_frame, setting, y), 1) for setting in settings)
-            best, seconds = max((tx.imaging.psnr(x, truth), s) for s, x in runs)
-            row.append(f"{peer} {best:.1f} ({seconds:.2f} s)")
-        yield row
-
-
-def each_frame(work: Callable[[np.ndarray], np.ndarray], y: np.ndarray) -> np.ndarray:
-    return np.stack([work(frame) for frame in y.reshape(-1, *y.shape[-3:])]).reshape(y.shape)
+    for (prior, options), (kind, blur) in itertools.product(priors.items(), BLURS.items()):
+        y = damaged(truth, blur, 0.01)
+        runs = [restored(y, blur, device, method=m, **options) for m in ("plain", "auto")]
+        cells = (f"{r.evals} ({s:.2f} s, {psnr(r.x, truth):.2f} dB)" for s, r in runs)
+        yield [f"{prior}, {kind} blur", *cells]
 
 
 def fista(problem: Variation, restart: bool) -> int:
@@ -97,22 +126,22 @@ def extrapolated(problem: Variation, method: str) -> int:
     return tx.fixed_point(problem, problem.start, method, RTOL, 0, 3000, relative_to="first").evals
 
 
-def speed(device: torch.device) -> Iterator[list[str]]:
-    for name, _, y, kernel, noise in cases():
-        if "coffee" not in name:
-            scaled = torch.tensor((y - 0.5) / noise, dtype=torch.float32, device=device)
-            clip = scaled.reshape(-1, *y.shape[-3:]).movedim(-1, 0).contiguous()
-            problem = Variation(clip, torch.tensor(kernel, device=device), 1.0)
-            solvers = [
-                (extrapolated, "plain"),
-                (fista, False),
-                (fista, True),
-                (extrapolated, "auto"),
-            ]
-            runs = (timed(partial(solve, problem, setting), 1) for solve, setting in solvers)
-            yield [name, *(f"{evals} ({seconds:.2f} s)" for seconds, evals in runs)]
+def beside_fista(device: torch.device) -> Iterator[list[str]]:
+    truth = scenes()["astronaut"]
+    for name, blur in {"no": None, **BLURS}.items():
+        noise = NOISE if blur is None else 0.01
+        y = torch.tensor((damaged(truth, blur, noise) - 0.5) / noise, device=device).float()
+        psf = blur_kernel(blur, y.shape[:2]).to(device)
+        problem = Variation(y.movedim(-1, 0)[:, None].contiguous(), psf, 1.0)
+        solvers = [(extrapolated, "plain"), (fista, False), (fista, True), (extrapolated, "auto")]
+        runs = (timed(partial(solve, problem, setting), 1) for solve, setting in solvers)
+        yield [f"{name} blur", *(f"{evals} ({seconds:.2f} s)" for seconds, evals in runs)]
 
 
 def main(device: torch.device) -> None:
-    print_table(["PSNR", "input", "ours", "scikit-image", "scikit-image"], quality(device))
-    print_table(["evaluations", "plain", "FISTA", "FISTA, restarted", "auto"], speed(device))
+    restored(damaged(pictures.astronaut()[:32, :32], 1.0, NOISE), 1.0, device)  # warms up
+    print_table(["noise 0.1", "patches", "variation", "BM3D"], with_mean(denoising(device)))
+    columns = [f"{blur}: {model}" for blur in BLURS for model in ("patches", "variation")]
+    print_table(["blur, noise 0.01", *columns], with_mean(deblurring(device)))
+    print_table(["evaluations", "plain", "auto"], extrapolation(device))
+    print_table(["variation", "plain", "FISTA", "FISTA, restarted", "auto"], beside_fista(device))

@@ -13,9 +13,9 @@ from ._solver import Map, Solver
 Denoiser = Callable[[Tensor, float], Tensor] | Callable[[Tensor], Tensor]
 
 # By round, the noise level of the patch filter. A high one at first wipes out the start's ringing.
-_LEVELS = (2.0, 1.3, 0.85, 0.6)
+_LEVELS = (2.0, 1.4, 1.0, 0.75, 0.55)
 _ROUND_EVALS = 6
-_TRUST = 0.4  # how far the denoised scene is believed, against the data
+_TRUST = 0.35  # how far the denoised scene is believed, against the data
 _RTOL = 0.03
 
 
@@ -24,13 +24,14 @@ def deblur_with_patches(data: Blurred, start: Tensor, strength: float, solver: S
 
     The map is then linear, which is where extrapolation does best.
     """
-    x = start
+    x = clean = start
     for number, share in enumerate(_LEVELS, 1):
         level, final = share * _usual_level(data), number == len(_LEVELS)
-        denoise = PatchFilter(x, level, seed=number)
+        denoise = PatchFilter(clean, level, seed=number)
         step = _step(data, denoise, _TRUST * strength / level**2)
         x = solver.solve(step, x, _RTOL, final=final, limit=None if final else _ROUND_EVALS)
-    return denoise(x)
+        clean = denoise(x)
+    return clean
 
 
 def deblur_with(

@@ -25,9 +25,10 @@ _MOMENTUM = 0.5
 def continue_waves(x: Tensor, known: Tensor, solver: Solver) -> Tensor:
     """Refill the holes of the rough estimate `x`, frame by frame."""
     side = min(_WINDOW, *x.shape[2:])
-    holes = dilate(~dilate(known.any(0, keepdim=True), _NARROWEST), _NARROWEST)
-    if side < _WINDOW // 2 or not holes.any():
+    depths = ~dilate(known.any(0, keepdim=True), _NARROWEST)
+    if side < _WINDOW // 2 or not depths.any():
         return x
+    holes = dilate(depths, _NARROWEST)
     windows, region = _Windows(holes, side, x), Region(~holes)
     precondition = PixelSolver(region.take(windows.coverage)[None] + 1e-6, region.take(holes))
     rows, columns = torch.fft.fftfreq(side).to(x), torch.fft.rfftfreq(side).to(x)
