@@ -142,24 +142,23 @@ def _accept(
 
     if mixing.adaptive:
         damped = was.phase == Phase.DAMPED
-        restarts = (was.idle > 0) & (was.idle % (c.damped_stall + mixing.depth) == 0)
-        restarts = based & damped & (faint | restarts)
-        record, rebase = record & ~restarts, rebase | restarts
+        restarts = damped & faint
+        rebase |= restarts
         # The first step after a restart was damping · r, so its secant gives the map's slope.
         secant = was.damping.abs() * (was.base / now.change)
         secant = secant.copysign(was.damping * (now.change - now.along_change))
         damping = secant.where(record & damped & (was.length == 1), was.damping)
-        damping = (c.stretch * damping).where(restarts & faint & (now.residual > noise), damping)
+        damping = (c.stretch * damping).where(restarts & (now.residual > noise), damping)
 
         waits = (ratio > c.rise).where(jumped, (ratio > c.creep) & (ahead < 1))
         slope = now.shift / now.change
         waits |= slope < (c.quickening * was.slope).clamp(max=c.contraction)
         was = was._replace(slope=slope.where(record & ~damped, was.slope))
-        may_jump &= ~restarts & (damped | ~waits)
+        may_jump &= damped | ~waits
         was = _keep_pace(was, now, record, setting)
         resting = accepted & (was.phase == Phase.ACCELERATED) & (was.resume > step)
         length = length.clamp(max=1).where(resting, length).masked_fill(restarts, 0)
-        was = was._replace(damping=damping, trust=was.trust.masked_fill(restarts, 1))
+        was = was._replace(damping=damping)
 
     ledger = was._replace(
         move=was.move.masked_fill(probe, Move.ZERO),
@@ -177,7 +176,7 @@ def _keep_pace(was: Ledger, now: Measures, record: Tensor, setting: Setting) -> 
     accelerated = was.phase == Phase.ACCELERATED
     keeps_pace = (now.residual < c.pace * was.mark) | (now.shift > c.stride * was.base)
     keeps_pace |= ~accelerated | (was.resume >= step)
-    overdue = was.resume <= step - max(c.trial_steps, c.trial_share * step)
+    overdue = was.resume <= step - c.trial
     if mixing.restart == math.inf:  # a history of every step solves a linear map in n of them
         overdue &= was.length < step
     resume = was.resume.masked_fill(overdue, (1 + c.rest) * step)

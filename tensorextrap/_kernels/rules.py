@@ -28,8 +28,7 @@ class Constants(NamedTuple):
     quickening: float = 0.6  # and falls so fast, as in Newton's method
     escape: float = 1.0  # an escape from a repelling point, in distances to that point,
     escape_limit: float = 4.0  # and at most, in latest steps
-    trial_steps: float = 6.0  # within so many steps,
-    trial_share: float = 0.15  # or this share of all steps if that is more, jumps must
+    trial: float = 6.0  # steps within which jumps must
     pace: float = 0.7  # cut the residual to this share,
     stride: float = 1.2  # or move this many plain steps at once, or else rest
 
@@ -37,10 +36,9 @@ class Constants(NamedTuple):
     swing: float = 2.0  # ‖r‖ less its part along the residual before, in norms of that residual
     explosion: float = 1e5  # growth over the first residual
     mild_gain: float = 4.0  # plain steps that gain more would soon show if the jumps were to blame
-    damped_growth: float = 30.0  # what a step may multiply the residual by
+    damped_growth: float = 10.0  # what a step may multiply the residual by
     least_shrink: float = 1e-6  # of the damping, in one undo
     stretch: float = 1e3  # of the damping, after a step too short to measure
-    damped_stall: float = 20.0  # steps without progress, besides the depth, before a restart
 
     # The ridge on each unit column of the history.
     ridge: float = 10.0  # in roundings of the working precision

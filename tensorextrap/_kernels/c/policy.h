@@ -45,7 +45,7 @@ INLINE void keep_pace(Sample *s) {
     if (is->phase != ACCELERATED || is->resume >= step || r < c->pace * is->mark ||
         s->sums[SHIFT] > c->stride * is->base)
         is->mark = r, is->resume = larger(is->resume, step);
-    else if (is->resume <= step - larger(c->trial_steps, c->trial_share * step) && !complete)
+    else if (is->resume <= step - c->trial && !complete)
         is->resume = (1 + c->rest) * step;
     if (is->phase == ACCELERATED && is->latest > c->rise * is->low) is->resume = step;
 }
@@ -71,11 +71,9 @@ INLINE int accept(Sample *s, double ratio, double tiny) {
         length = 1;
 
     if (is->phase == DAMPED) {
-        int64_t period = (int64_t)c->damped_stall + mixing->depth;
-        if (based && (faint || (is->idle > 0 && (int64_t)is->idle % period == 0))) {
-            s->record = s->may_jump = false, s->rebase = true;
-            length = 0, is->trust = 1;
-            if (faint && r > noise) is->damping *= c->stretch;
+        if (faint) {
+            s->rebase = true, length = 0;
+            if (r > noise) is->damping *= c->stretch;
         } else if (s->record && is->length == 1) {
             double sign = is->damping * (change - along_change(s));
             is->damping = copysign(is->damping * (is->base / change), sign);
