@@ -24,6 +24,7 @@ from ._methods.topological import STEA1, STEA2, RecursiveBlockTEA, RecursiveTEA
 from ._outcome import ConvergenceError, ConvergenceWarning, Outcome
 from ._solution import Progress, Solution, Status
 from ._solve import Operator, fixed_point, root
+from ._subspace import Subspace
 
 if TYPE_CHECKING:
     from . import equations, graphs, imaging, integrations, lowrank, nn, operators, optim, series
@@ -67,6 +68,7 @@ __all__ = [
     "SBeta",
     "Solution",
     "Status",
+    "Subspace",
     "TProduct",
     "Theta",
     "Transformation",

@@ -16,6 +16,7 @@ from ._options import Options
 from ._solution import State
 from ._state import Layout
 from ._stepper import Stepper, plan
+from ._subspace import Subspace
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -39,6 +40,8 @@ class Accelerator:
         The ranks that each hold one shard of every sample.
     scale : number or state, optional
         The typical size of the entries, as for `fixed_point`.
+    recycle : Subspace, optional
+        After each `reset()`, start from what the loops so far have learnt.
 
     Examples
     --------
@@ -59,11 +62,13 @@ class Accelerator:
         warmup: int = 0,
         group: "ProcessGroup | None" = None,
         scale: object = None,
+        recycle: Subspace | None = None,
     ) -> None:
         check_count("batch_dims", batch_dims, 0)
         check_count("warmup", warmup, 0)
         self.method, self.batch_dims = resolve(method), batch_dims
         self._warmup, self._group, self._scale = warmup, group, scale
+        self._recycle = recycle
         self._stepper: Stepper | None = None
         self.reset()
 
@@ -71,7 +76,10 @@ class Accelerator:
         return f"Accelerator({self.method}, batch_dims={self.batch_dims})"
 
     def reset(self) -> None:
-        """Forget the history. Call it when the map or the state's shape changes."""
+        """Forget the history. Call it when the map or the state's shape changes.
+
+        The space of `recycle` is kept, and takes in the history first.
+        """
         self._stepper = None
         self._error: ErrorVector | None = None
         self._loaded: tuple[int, dict[str, Any]] | None = None
@@ -157,7 +165,9 @@ class Accelerator:
             error = ErrorVector(residual, layout)
             x, fx = error.pad(x), error.pad(fx)
             layout = layout_of(x, None) if error.pads_state else layout
-        options = Options(self.method, max_evals=sys.maxsize, warmup=self._warmup)
+        options = Options(
+            self.method, max_evals=sys.maxsize, warmup=self._warmup, recycle=self._recycle
+        )
         mixing = plan(options, layout)
         if error is not None:  # directions mean nothing between the state and another space
             mixing = mixing._replace(adaptive=False)

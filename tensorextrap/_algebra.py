@@ -126,6 +126,11 @@ class TProduct(Algebra):
         return (each.amax(1, keepdim=True) / math.sqrt(each.shape[1])).expand_as(each).flatten(0, 1)
 
 
+def check_algebra(algebra: object) -> None:
+    if not isinstance(algebra, Algebra):
+        raise TypeError(f"algebra must be Global(), Block(...) or TProduct(...), not {algebra!r}")
+
+
 def _axes_first(algebra: Algebra, dims: tuple[int, ...], layout: Layout) -> list[int]:
     """The axes of a sample, with `dims` in front."""
     if len(layout.leaves) > 1:

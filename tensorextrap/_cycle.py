@@ -20,6 +20,9 @@ class Cycle:
         shape = (layout.batch, self.count, layout.n)
         self.terms = torch.zeros(shape, dtype=layout.dtype, device=layout.device)
 
+    def buffers(self) -> dict[str, Tensor]:
+        return {"terms": self.terms}
+
     def step(self, window: Window, fx: Tensor | None, trend: Tensor | None) -> Tensor:
         period = self.method.warmup + self.count - 1
         index = (window.steps - self.warmup) % period - self.method.warmup

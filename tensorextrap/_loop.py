@@ -66,6 +66,8 @@ def iteration(x0: Any, options: Options) -> Generator[Any, Any, Solution[Any]]:
             observer.close()
     del x
 
+    if options.recycle is not None:
+        options.recycle._pairs()  # which lets go of the window
     succeeded, evals = check_every is not None and window.all_converged(), window.steps
     if options.has_aux and not succeeded and evals < options.max_evals:
         reader.read((yield reader.argument(window.best.clone())))

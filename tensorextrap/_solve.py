@@ -8,6 +8,7 @@ from ._methods import Method, resolve
 from ._options import Options
 from ._outcome import OnFailure
 from ._solution import Progress, Solution, State
+from ._subspace import Subspace
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -39,6 +40,7 @@ def fixed_point(
     *,
     args: tuple[object, ...] = (),
     scale: object = None,
+    recycle: Subspace | None = None,
     relative_to: Literal["value", "first"] = "value",
     norm: float = 2,
     patience: int | None = None,
@@ -84,6 +86,8 @@ def fixed_point(
         The typical size of the entries: one number, or a structure like the state whose parts
         broadcast to the state's. The method, the stopping test and `residual` then see
         (f(x) − x) / scale and f(x) / scale.
+    recycle : Subspace, optional
+        Starts from what earlier solves with this space have learnt, and adds to it.
     relative_to : {"value", "first"}
         With "first", `rtol` multiplies the first residual instead of ‖f(x)‖.
     norm : {2, 1, math.inf}
@@ -144,6 +148,7 @@ def root(
     *,
     args: tuple[object, ...] = (),
     scale: object = None,
+    recycle: Subspace | None = None,
     norm: float = 2,
     patience: int | None = None,
     project: Callable[[State], State] | None = None,
@@ -177,7 +182,7 @@ def root(
         `atol`, since rounding may not let its residual fall by `rtol`.
     scale : number or state, optional
         The typical size of the entries of `x`. The entries of `F(x)` are divided by it too.
-    max_evals, batch_dims, args, norm, patience, project, objective, warmup
+    max_evals, batch_dims, args, recycle, norm, patience, project, objective, warmup
         As for `fixed_point`.
     callback, progress, history, has_aux, on_failure, check_every, group, backward
         As for `fixed_point`.

@@ -1,5 +1,6 @@
 """The boundary between the user's state and the (batch, n) matrices that everything else sees."""
 
+import copy
 import math
 from functools import reduce
 from typing import TYPE_CHECKING, Any
@@ -106,6 +107,17 @@ class Layout:
         pieces = packed.split(self._widths, 1) if len(self.leaves) > 1 else (packed,)
         parts = [self._from_rows(p, leaf) for p, leaf in zip(pieces, self.leaves, strict=True)]
         return rebuild(self.outline, iter(parts))
+
+    def unsplit(self) -> "Layout":
+        """For a state of one complex part, the layout that keeps its entries whole."""
+        first = self.leaves[0]
+        if len(self.leaves) > 1 or not self._is_split(first):
+            return self
+        whole = copy.copy(self)
+        whole.dtype = torch.promote_types(self.dtype, torch.complex64)
+        whole.shape = tuple(first.shape[len(self.batch_shape) :])
+        whole.n, whole.total_n = self.n // 2, self.total_n // 2
+        return whole
 
     def per_sample(self, values: Tensor) -> Any:
         """Values of shape (..., batch) in the batch's shape, and of the state's kind."""

@@ -6,16 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._algebra import Algebra, Global
+from ._block_fit import BlockFit, block_depth
 from ._cycle import Cycle
 from ._descent import Descent
 from ._kernels import FusedWindow, Mixing, Move, PortableWindow, Stopping, Window, is_fused
 from ._kernels.memory import check_fits
+from ._kernels.portable import full_precision
 from ._kernels.products import norm
 from ._kernels.rows import assign
 from ._kernels.rules import Row
 from ._methods import Anderson, Auto, Method, Transformation
 from ._options import Options
+from ._recycling import Recycler
 from ._state import Layout
+from ._subspace import Subspace
 
 _PROBE = 0.3  # the first step toward a root, as a share of ‖x0‖
 
@@ -29,10 +34,30 @@ def plan(options: Options, layout: Layout) -> Mixing:
     if options.root:
         _check_root_method(method)
         mixing = mixing._replace(adaptive=mixing.depth > 0, root=True)
-    rows = 2 * mixing.depth + Row.EXTRA_ROWS
-    window = rows * layout.n * layout.dtype.itemsize + 8 * mixing.depth**2
+    if options.recycle is not None:
+        _check_recycling(options, layout)
+    rows, gram = 2 * mixing.depth + Row.EXTRA_ROWS, mixing.depth**2
+    if algebra := _algebra_of(method):
+        depth = block_depth(algebra, layout, mixing.depth, mixing.adaptive)
+        rows, gram = rows + 2 * depth, gram + (depth * algebra._columns(layout.unsplit())) ** 2
+    window = rows * layout.n * layout.dtype.itemsize + 8 * gram
     check_fits(layout.batch * window + method._workspace(layout), layout.device, method)
     return mixing
+
+
+def _algebra_of(method: Method) -> Algebra | None:
+    """The algebra of a window whose weights are not scalars."""
+    if isinstance(method, (Auto, Anderson)) and method.algebra != Global():
+        return method.algebra
+    return None
+
+
+def _check_recycling(options: Options, layout: Layout) -> None:
+    if not isinstance(options.recycle, Subspace):
+        raise TypeError(f"recycle must be a Subspace(), not {options.recycle!r}")
+    if not isinstance(options.method, (Auto, Anderson)):
+        raise ValueError(f"recycle= needs the history of Auto or Anderson, not {options.method}")
+    options.recycle._admit(layout)
 
 
 def _check_root_method(method: Method) -> None:
@@ -60,8 +85,14 @@ class Stepper:
         self._schedule: Callable[[int], float] | None = None
         if isinstance(method, Anderson) and callable(method.damping):
             self._schedule = method._damping_at
-            self.window.weights = self.window.gram.new_zeros(layout.batch, mixing.depth)
-        self._amends = any((self.project, self.objective, self._schedule, layout.rounds))
+            self.window.keep_weights()
+        algebra, has_history = _algebra_of(method), mixing.depth * layout.batch > 0
+        self.block_fit = BlockFit(algebra, layout, self.window) if algebra and has_history else None
+        self.recycler = None
+        if options.recycle is not None and has_history:
+            self.recycler = Recycler(options.recycle, self.window)
+        hooks = (self.project, self.objective, self._schedule, self.block_fit, self.recycler)
+        self._amends = layout.rounds or any(hook is not None for hook in hooks)
         self.descent = Descent(layout)
         self._trend: Tensor | None = None
         if self.objective is not None:
@@ -72,6 +103,8 @@ class Stepper:
     ) -> Tensor:
         """The next point, as a new tensor of the layout's `flat_shape`."""
         window, trend = self.window, self._trend if trend is None else trend
+        if self.recycler is not None and trend is None:
+            trend = self.recycler.judge_first_jump(output, residual)
         if self.cycle is not None:
             proposal = self.cycle.step(window, output, trend)
         elif window.mixing.root:
@@ -82,6 +115,10 @@ class Stepper:
             proposal = window.step(output, residual, trend)
         if not self._amends:
             return proposal
+        with full_precision(window.device):
+            for part in (self.recycler, self.block_fit):
+                if part is not None:
+                    part.amend()
         if self._schedule is not None:
             self._follow_schedule(self._schedule(window.steps - 1))
         self._make_feasible()
@@ -91,7 +128,8 @@ class Stepper:
 
     def buffers(self) -> dict[str, Tensor]:
         """What a checkpoint needs beyond the window."""
-        return {} if self.cycle is None else {"terms": self.cycle.terms}
+        parts = [part for part in (self.cycle, self.block_fit, self.recycler) if part is not None]
+        return {name: buffer for part in parts for name, buffer in part.buffers().items()}
 
     def state(self, rows: Tensor) -> Any:
         """A state of the caller's own, from rows of the window."""

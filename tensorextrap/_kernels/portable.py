@@ -146,6 +146,7 @@ class _Step:
         pair.masked_fill_(~record[:, None, None], 0)  # a weight of zero would not silence a NaN
         window.changes[:, head] = change.masked_fill(~record, 0)
         window.gram[:, :, head], window.gram[:, head] = cosines, cosines.conj()
+        window.ridges[:, head] = 0
 
     def solve(
         self, ledger: Ledger, wanted: Tensor, dots: Tensor, now: Measures, setting: Setting

@@ -29,6 +29,7 @@ def find_weights(
     blur = (setting.eps * now.size)[:, None] / changes
     age = changes * ((live.sum(1) <= c.long_history) / now.change)[:, None]
     diagonal = 1 + c.ridge * roundoff + blur * blur + c.staleness * age * age
+    diagonal += columns.gram.diagonal(dim1=1, dim2=2).real
     gram = columns.gram.masked_fill(~(live[:, :, None] & live[:, None]), 0)
     gram.diagonal(dim1=1, dim2=2).copy_(diagonal.masked_fill(~live, 1))
     if setting.mixing.adaptive:

@@ -89,6 +89,11 @@ class Window(ABC):
     def changes(self) -> Tensor:
         return self.table[:, FIELDS:]
 
+    @property
+    def ridges(self) -> Tensor:
+        """An extra ridge for each column, zero when it is recorded. It takes the Gram diagonal."""
+        return self.gram.diagonal(dim1=1, dim2=2)
+
     def field(self, name: str) -> Tensor:
         return self.table.select(1, _PLACES[name])
 
@@ -107,10 +112,15 @@ class Window(ABC):
         head = self.head
         return torch.arange(head, head - self.filled, -1, device=self.device) % self.mixing.depth
 
+    @property
+    def newest(self) -> int:
+        """Between steps: the slot of the latest column."""
+        return (self.steps + self.offset - 2) % max(self.mixing.depth, 1)
+
     def ages(self) -> Tensor:
         """Between steps: how many columns were recorded after the one in each slot."""
         slots = torch.arange(self.mixing.depth, device=self.device)
-        return (self.steps + self.offset - 2 - slots) % max(self.mixing.depth, 1)
+        return (self.newest - slots) % max(self.mixing.depth, 1)
 
     def live(self) -> Tensor:
         """Between steps: the slots (batch, depth) whose columns belong to the history."""
@@ -118,13 +128,13 @@ class Window(ABC):
 
     def snapshot(self) -> dict[str, Tensor]:
         """Copies of the buffers, with zeros in place of all that is stale or was never written."""
-        ages, live, based = self.ages(), self.live(), self.field("length")[:, None] > 0
+        live, based = self.live(), self.field("length")[:, None] > 0
         points = [based | (self.steps > 0 or which == 0) for which in (0, 1)]
         departed = (self.field("phase")[:, None] != Phase.PLAIN) & (not self.mixing.root)
         # A cycle's jump leaves no history, but may still be undone.
         undoable = based | (self.field("move")[:, None] >= Move.JUMP)
         extra = [based & (self.mixing.depth > 0), undoable, departed, *points]
-        pairs = live[:, None] & live[..., None] & (ages[:, None] != ages)
+        pairs = live[:, None] & live[..., None]
         return {
             "rows": torch.where(torch.cat([live, live, *extra], 1)[..., None], self.rows, 0),
             "table": self.table.clone(),
@@ -155,6 +165,29 @@ class Window(ABC):
         phase.masked_fill_(departs, Phase.ACCELERATED)
         self.field("idle").masked_fill_(departs, 0)
         return able
+
+    def keep_weights(self) -> None:
+        """Have each step leave the weights of its jump in `weights`."""
+        self.weights = self.gram.new_zeros(self.batch, self.mixing.depth)
+
+    def fitted_residual(self) -> Tensor:
+        """‖r − ΔR γ‖ for the weights that were kept. Their fit is orthogonal to what it leaves."""
+        assert self.weights is not None
+        base, filled = self.field("base"), min(self.steps - 1 + self.offset, self.mixing.depth)
+        weights = self.weights[:, :filled] / base[:, None]
+        used = weights != 0
+        gram = self.gram[:, :filled, :filled].where(used[:, None] & used[..., None], 0)
+        gram.diagonal(dim1=1, dim2=2).add_(1)
+        explained = (weights.conj()[:, None] @ gram @ weights[..., None]).real.view(-1)
+        return (1 - explained).clamp(min=torch.finfo(self.dtype).eps).sqrt() * base
+
+    def redamp(self, damping: Tensor) -> None:
+        """Change the damping of samples that have no columns and do not jump."""
+        change = damping - self.field("damping")
+        g = self.last_g + change[:, None].to(self.dtype) * self.row(Row.LAST_R)
+        for rows in (self.last_g, self.point):
+            assign(rows, change != 0, g)
+        self.field("damping").copy_(damping)
 
     def retract(self, unwanted: Tensor) -> None:
         """Replace the proposed jump by the plain step, in samples that did propose one."""

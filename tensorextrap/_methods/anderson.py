@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
+from .._algebra import Algebra, Global, check_algebra
 from .._checks import check_choice, check_count, check_number
 from .._kernels import Mixing
 from .._state import Layout
 from .base import Method
 
 _AUTO_DEPTHS = (5, 200)
+_SCALARS = Global()
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,9 @@ class Anderson(Method):
         Clear a full history instead of dropping its oldest column.
     interval : int
         Extrapolate only at every such step, and take plain steps between.
+    algebra : Global, Block or TProduct
+        What an entry of γ is: a scalar, a matrix or a tube. The last two need far fewer evaluations
+        if they commute with the map, and can slow it down if they do not.
 
     Examples
     --------
@@ -45,6 +50,7 @@ class Anderson(Method):
     damping: float | Callable[[int], float] = 1.0
     restart: bool = False
     interval: int = 1
+    algebra: Algebra = _SCALARS
 
     def __post_init__(self) -> None:
         if self.depth is not None:
@@ -52,6 +58,9 @@ class Anderson(Method):
         self._damping_at(0)
         check_choice("restart", self.restart, (False, True))
         check_count("interval", self.interval, 1)
+        check_algebra(self.algebra)
+        if callable(self.damping) and self.algebra != _SCALARS:
+            raise ValueError(f"damping must be a number with the algebra {self.algebra}")
 
     def _damping_at(self, step: int) -> float:
         damping = self.damping(step) if callable(self.damping) else self.damping
@@ -76,6 +85,8 @@ class Auto(Method):
     memory : int
         The bytes that the history of the whole batch may take. The depth is as large as this
         allows, but at least 5 and at most 200.
+    algebra : Global, Block or TProduct
+        Try matrices or tubes as weights, and go back to scalars while those predict better.
 
     Examples
     --------
@@ -85,16 +96,20 @@ class Auto(Method):
     """
 
     memory: int = 128 * 2**20
+    _: KW_ONLY
+    algebra: Algebra = _SCALARS
 
     _real = True  # a complex map need not be holomorphic
 
     def __post_init__(self) -> None:
         check_count("memory", self.memory, 0)
+        check_algebra(self.algebra)
 
     def _mixing(self, layout: Layout) -> Mixing:
         least, most = _AUTO_DEPTHS
         # The largest depth with 2 · depth states and a Gram matrix of doubles within the budget.
         state, budget = layout.total_n * layout.dtype.itemsize, self.memory // max(layout.batch, 1)
+        budget //= 1 if self.algebra == _SCALARS else 2  # the algebra keeps its own arrangement
         affordable = int((math.sqrt(state**2 + 8 * budget) - state) / 8)
         depth = min(max(affordable, least), most)
         if depth >= layout.total_n:

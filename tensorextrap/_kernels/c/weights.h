@@ -51,7 +51,7 @@ INLINE int64_t solve(Sample *s, const int64_t count, double roundoff) {
         }
         double blur = noise / change[slots[i]], age = change[slots[i]] * per_newest;
         double ridge = c->ridge * roundoff + blur * blur + c->staleness * age * age;
-        double pivot = 1 + ridge - dot(scaled, row, i);
+        double pivot = 1 + ridge + s->gram[slots[i] * (depth + 1)] - dot(scaled, row, i);
         row[i] = 1 / pivot;
         weights[i] = (overlap[slots[i]] - dot(row, weights, i)) * row[i];
         if (!(pivot > 0 && isfinite(weights[i]))) break;
@@ -104,6 +104,7 @@ INLINE void extend_history(Sample *s, double roundoff) {
     const int64_t depth = mixing->depth;
     Ledger *is = s->ledger;
     list_columns(s, is->length - 1);
+    s->gram[s->head * (depth + 1)] = 0; /* the diagonal holds an extra ridge */
     for (int64_t i = 1; i < s->columns; i++) {
         int64_t slot = s->slots[i];
         double cosine = s->sums[NORMS + depth + slot];
