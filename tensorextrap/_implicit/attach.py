@@ -11,7 +11,8 @@ from torch.autograd import forward_ad
 from .._loop import iterate
 from .._options import Options
 from .._solution import Solution
-from .eager import uncompiled, untraced
+from . import traced
+from .eager import needs_one_graph, uncompiled, untraced
 from .gradients import Implicit, Unrolled
 from .jacobian import Jacobian
 from .nested import requires_grad, tensors_in
@@ -36,6 +37,10 @@ _DETACHED = (
     "f detaches its argument, which leaves fixed_point with first derivatives only; "
     "write x.requires_grad_() in place of x.detach().requires_grad_()"
 )
+_REPLAYED = (
+    "a solve cannot be recorded by torch.jit.trace, make_fx or torch.func.linearize, since its "
+    "steps depend on its input; use torch.export.export, torch.compile or torch.func.jvp"
+)
 _NO_PLAIN_STEPS = 'a root has no plain steps to unroll, so it needs backward="implicit"'
 
 
@@ -48,8 +53,12 @@ def solve(
         unbound, args = f, options.args
         f, options = lambda x: unbound(x, *args), options._replace(args=())
     if options.check_every is not None and torch.compiler.is_compiling():
+        if needs_one_graph():
+            return traced.solve(f, x0, options, backward)
         # Each look at the stopping test would break the graph, and each piece be compiled anew.
         return untraced(solve, f, x0, options, backward)
+    if options.check_every is not None and (torch.jit.is_tracing() or _in_make_fx()):
+        raise NotImplementedError(_REPLAYED)
     if not (torch.is_grad_enabled() or Transforms.any()):
         return iterate(f, x0, options)
     transforms = Transforms()
@@ -59,6 +68,10 @@ def solve(
     if not (watch.found or (transforms.derivatives and watch.saw_tensors)):
         return solution
     return uncompiled(_attach, f, solution, options, backward, watch, transforms)
+
+
+def _in_make_fx() -> bool:
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
 
 
 def _attach(

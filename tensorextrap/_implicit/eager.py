@@ -1,11 +1,12 @@
-"""Staying clear of `torch.compile`, without importing it: that alone takes a second."""
+"""Dealings with `torch.compile` that do not import it: that alone takes a second."""
 
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -25,6 +26,42 @@ def uncompiled(function: Callable[..., T], *arguments: Any) -> T:
     if "torch._dynamo" not in sys.modules:
         return function(*arguments)
     return _outside(_with_stance, function, *arguments)
+
+
+def needs_one_graph() -> bool:
+    """Whether the caller is being exported, or compiled with `fullgraph=True`.
+
+    Otherwise a solve leaves the graph, which keeps every option and every kind of map open to it.
+    """
+    if torch.compiler.is_dynamo_compiling():
+        return _forbids_breaks()
+    return torch.compiler.is_exporting()
+
+
+def may_assign() -> bool:
+    """Whether traced code can leave its results on an object, as it cannot in a loop's body."""
+    return not torch.compiler.is_exporting() and _is_outermost_graph()
+
+
+def constant(function: Callable[P, T]) -> Callable[P, T]:
+    """`torch.compiler.assume_constant_result`: the compiler runs `function` while it traces."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+@constant
+def _forbids_breaks() -> bool:
+    tracer = _tracer()
+    return bool(tracer.one_graph or tracer.export or tracer.error_on_graph_break)
+
+
+@constant
+def _is_outermost_graph() -> bool:
+    return bool(_tracer().output.is_root_tracer())
+
+
+def _tracer() -> Any:
+    return sys.modules["torch._dynamo.symbolic_convert"].InstructionTranslator.current_tx()
 
 
 @torch._disable_dynamo

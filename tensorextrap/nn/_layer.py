@@ -11,10 +11,19 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from .. import Auto, Implicit, Method, Progress, Solution, Unrolled, fixed_point
-from .._implicit import check_options, resolve_backward, tensors_in, uncompiled, untraced, unwrapped
+from .._implicit import (
+    check_options,
+    may_assign,
+    needs_one_graph,
+    resolve_backward,
+    tensors_in,
+    uncompiled,
+    untraced,
+    unwrapped,
+)
 from .._toolkit import OnFailure, check_count
 from ._penalty import squared_jacobian
-from ._replay import Replay, couples_samples
+from ._replay import Replay, check_no_side_effects, couples_samples
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -139,7 +148,10 @@ class FixedPoint(nn.Module):
         >>> layer(torch.zeros(1, 2), torch.ones(1, 2), gain=0.5).round()
         tensor([[2., 2.]])
         """
-        solution = untraced(self._solve, z0, inputs, named)
+        if needs_one_graph():
+            solution = self._solve_in_graph(z0, inputs, named)
+        else:
+            solution = untraced(self._solve, z0, inputs, named)
         return (solution.x, solution.aux) if self.options.get("has_aux") else solution.x
 
     def _options_for(self, z0: Any) -> dict[str, Any]:
@@ -172,6 +184,18 @@ class FixedPoint(nn.Module):
             solution = fixed_point(f, z0, **options)
         replay.finish()
         self.stats = replace(unwrapped(solution), x=None, aux=None, evals=solution.evals)
+        return solution
+
+    def _solve_in_graph(
+        self, z0: Any, inputs: tuple[Any, ...], named: dict[str, Any]
+    ) -> Solution[Any]:
+        check_no_side_effects(self._cell_modules())
+        options = self._options_for(z0)
+        if options["check_every"] is None:  # the same solve, but as a loop and not unrolled
+            options.update(check_every=options["max_evals"], on_failure="ignore")
+        solution = fixed_point(lambda z: self.cell(z, *inputs, **named), z0, **options)
+        if may_assign():
+            self.stats, self.backward_stats = replace(solution, x=None, aux=None), None
         return solution
 
     def _note(self, report: Callable[..., object] | None, solution: Solution[Any]) -> None:

@@ -5,7 +5,9 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm, _NormBase
+from torch.nn.modules.dropout import _DropoutNd
 from torch.nn.parameter import is_lazy
+from torch.nn.utils.parametrizations import _SpectralNorm
 from torch.nn.utils.spectral_norm import SpectralNorm
 
 from .._implicit import suspended
@@ -31,6 +33,22 @@ def updated_buffers(module: nn.Module) -> list[Tensor]:
     # The older spectral_norm is a hook that takes a step of the power method on each call.
     hooks = [hook for hook in module._forward_pre_hooks.values() if isinstance(hook, SpectralNorm)]
     return [module.get_buffer(f"{hook.name}_{side}") for hook in hooks for side in "uv"]
+
+
+def check_no_side_effects(modules: Iterable[nn.Module]) -> None:
+    """A loop inside a graph cannot be rewound."""
+    for module in modules:
+        rate = 0.0
+        if isinstance(module, _DropoutNd):
+            rate = module.p
+        elif isinstance(module, (nn.MultiheadAttention, nn.RNNBase)):
+            rate = module.dropout
+        varies = rate > 0 or isinstance(module, (nn.RReLU, _SpectralNorm))
+        if module.training and (varies or updated_buffers(module)):
+            raise ValueError(
+                f"{type(module).__name__} makes the cell differ from call to call in training, "
+                "which one graph cannot undo; call eval() first, or compile without fullgraph"
+            )
 
 
 class Replay:
