@@ -12,11 +12,36 @@ from .._solution import Solution
 
 @dataclass(frozen=True)
 class Implicit:
-    """Exact derivatives, by solving u = g + Jᵀu in the backward pass.
+    """Exact derivatives of a solution, by the implicit function theorem. Pass it as `backward=`.
 
-    Options left at None follow the forward solve. Derivatives up to `order` are exact and
-    higher ones raise; each order costs one recorded call of the map. `report` is shown the
-    `Solution` of each backward solve.
+    The backward pass solves u = g + Jᵀu with acceleration, where g is the incoming gradient and J
+    is the Jacobian of the map at the solution. Options left at None follow the forward solve.
+
+    Parameters
+    ----------
+    method : str or Method, optional
+        The method of the backward solve.
+    rtol : float, optional
+        Its relative tolerance. It has no absolute one, since a gradient may be of any size.
+    max_evals : int, optional
+        The most products with J that it may take.
+    on_failure : {"warn", "raise", "ignore"}, optional
+        What to do if it does not converge.
+    order : int
+        Derivatives up to this order are exact, and higher ones raise. Each order costs one
+        recorded call of the map. Nested transforms of `torch.func` raise it as far as they need.
+    report : callable, optional
+        Is called with the `Solution` of each backward solve.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import tensorextrap as tx
+    >>> b = torch.tensor(1.0, requires_grad=True)
+    >>> backward = tx.Implicit(rtol=1e-4, order=1)
+    >>> tx.fixed_point(lambda x: 0.75 * x + b, torch.zeros(()), backward=backward).x.backward()
+    >>> round(b.grad.item(), 3)
+    4.0
     """
 
     method: str | Method | None = None
@@ -52,7 +77,27 @@ class Implicit:
 
 @dataclass(frozen=True)
 class Unrolled:
-    """Inexact gradients, through `steps` damped plain steps that start at the solution."""
+    """Cheap, inexact gradients of a fixed point. Pass it as `backward=`.
+
+    The gradient is that of a few plain steps that start at the solution, so the backward pass
+    needs no solve. It approaches the exact gradient as `steps` grows, if plain iteration converges.
+
+    Parameters
+    ----------
+    steps : int
+        How many steps to record. One gives the Jacobian-free gradient.
+    damping : float
+        Each step is x ← x + damping · (f(x) − x).
+
+    Examples
+    --------
+    >>> import torch
+    >>> import tensorextrap as tx
+    >>> b = torch.tensor(1.0, requires_grad=True)
+    >>> tx.fixed_point(lambda x: x / 2 + b, torch.zeros(()), backward=tx.Unrolled(3)).x.backward()
+    >>> b.grad.item()  # 1 + 1/2 + 1/4, where the exact gradient is 2
+    1.75
+    """
 
     steps: int = 5
     _: KW_ONLY

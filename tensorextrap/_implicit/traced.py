@@ -126,6 +126,7 @@ class _Adjoint(Function):
         g = [grad.where(grad.isfinite(), 0) for grad in grads]
 
         def adjoint(u: Sequence[Tensor]) -> Parts:
+            # This repeats f at each step, since a graph of autograd cannot enter a traced loop.
             (pulled,) = torch.func.vjp(f, x)[1](list(u))
             return [a + b for a, b in zip(g, pulled, strict=True)]
 

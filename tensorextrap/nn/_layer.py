@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, Literal, Never
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import parametrize
 
 from .. import Auto, Implicit, Method, Progress, Solution, Unrolled, fixed_point
 from .._implicit import (
@@ -22,6 +21,7 @@ from .._implicit import (
     unwrapped,
 )
 from .._toolkit import OnFailure, check_count
+from ._holding import fixed_weights, hold_still_in_backward
 from ._penalty import squared_jacobian
 from ._replay import Replay, check_no_side_effects, couples_samples
 
@@ -176,13 +176,13 @@ class FixedPoint(nn.Module):
             # The recorded calls are never compiled, and compiled code draws other numbers.
             return uncompiled(cell, z) if replay.is_random else cell(z)
 
-        # Parametrised weights are worked out once: spectral_norm would change them on each call.
-        with parametrize.cached():
-            if isinstance(self.cell, nn.Module):
-                _work_out_weights(self.cell)
-            replay = Replay(self._cell_modules(), (part.device for part in tensors_in(z0)))
+        modules = self._cell_modules()
+        # The owner of a method may have other weights, which are not ours to touch.
+        with fixed_weights(modules if isinstance(self.cell, nn.Module) else []):
+            replay = Replay(modules, (part.device for part in tensors_in(z0)))
             solution = fixed_point(f, z0, **options)
         replay.finish()
+        hold_still_in_backward(modules, tensors_in((solution.x, solution.aux)))
         self.stats = replace(unwrapped(solution), x=None, aux=None, evals=solution.evals)
         return solution
 
@@ -252,13 +252,6 @@ _DEFAULTS = {
     for name, parameter in inspect.signature(FixedPoint).parameters.items()
     if parameter.kind is parameter.KEYWORD_ONLY
 }
-
-
-def _work_out_weights(cell: nn.Module) -> None:
-    for module in cell.modules():
-        if parametrize.is_parametrized(module):
-            for name in module.get_submodule("parametrizations")._modules:
-                getattr(module, name)
 
 
 def _autocast_eps(parts: list[Tensor]) -> float:

@@ -144,13 +144,30 @@ def test_lazy_modules_are_set_up_as_by_one_call():
     assert_close(cell.state_dict(), twin.state_dict())
 
 
-def test_the_older_spectral_norm_takes_one_power_step():
-    cell, x = Cell(("tied weights", "plain")).double(), torch.randn(SHAPE).double()
-    nn.utils.spectral_norm(cell.outer)
-    twin = copy.deepcopy(cell)
-    z = tx.nn.FixedPoint(cell)(0 * x, x)
+@pytest.mark.parametrize("use", ["late", "checkpointed"])
+@pytest.mark.parametrize("normalise", [parametrizations.spectral_norm, nn.utils.spectral_norm])
+def test_buffers_move_on_once_in_a_training_step(normalise, use):
+    cell, x = Cell(("convolution", use), ("batch norm", use)).double(), torch.randn(SHAPE).double()
+    normalise(cell.parts[0])
+    for weight in cell.parts[0].parameters():
+        nn.init.normal_(weight, std=0.3)  # the power method is now far from its limit
+    twin, layer = copy.deepcopy(cell), tx.nn.FixedPoint(cell)
+    z = layer(0 * x, x)
+    ours = torch.autograd.grad(z.sin().sum(), list(cell.parameters()))
     assert_close(twin(z, x), z)
     assert_close(cell.state_dict(), twin.state_dict())
+    assert all(module.training for module in cell.modules())
+    twin.parts[0].eval()
+    truth = torch.autograd.grad(unrolled(twin, x, 20).sin().sum(), list(twin.parameters()))
+    assert_close(ours, truth)
+
+
+def test_a_backward_pass_that_raises_leaves_the_cell_training():
+    cell, x = Cell(("spectral norm", "plain")).train(), torch.randn(SHAPE)
+    layer = tx.nn.FixedPoint(cell, backward=tx.Implicit(max_evals=1, on_failure="raise"))
+    with pytest.raises(tx.ConvergenceError):
+        layer(0 * x, x).sum().backward()
+    assert all(module.training for module in cell.modules())
 
 
 @pytest.mark.parametrize("part", ["layer norm", "spectral norm", "convolution", "embedding"])
