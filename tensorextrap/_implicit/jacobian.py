@@ -50,6 +50,7 @@ class Jacobian:
     def solve(self, g: Tensor, transposed: bool, reporter: Reporter | None) -> Tensor:
         """The u with u = g + Ju, or with 0 = g + Ju for a root. `g` may be under a vmap."""
         layout, options = self.layout, self.options._replace(on_failure="ignore")
+        product: Product
         if transposed:
             product, options = self._vjp, options._replace(scale=reciprocal(options.scale))
         else:

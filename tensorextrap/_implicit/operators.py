@@ -46,7 +46,8 @@ def _encode(value: Any, tensors: list[Tensor]) -> Any:
         tensors.append(value.detach())
         return ["tensor", len(tensors) - 1]
     if isinstance(value, (Method, Algebra)):
-        settings = {item.name: getattr(value, item.name) for item in fields(value) if item.init}
+        names = [item.name for item in fields(value) if item.init]  # type: ignore[arg-type]
+        settings = {name: getattr(value, name) for name in names}
         return [type(value).__name__, _encode(settings, tensors)]
     if isinstance(value, Mapping):
         return ["dict", [_encode(pair, tensors) for pair in value.items()]]

@@ -89,7 +89,7 @@ class Replay:
     def restore_buffers(self) -> None:
         waiting, self._lazy = self._lazy, []
         for module in waiting:
-            if isinstance(module, _NormBase) and not is_lazy(module.running_mean):
+            if isinstance(module, _NormBase) and not any(map(is_lazy, module.buffers())):
                 module.reset_running_stats()
             self._keep(module)
         with suspended():
