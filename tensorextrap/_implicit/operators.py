@@ -145,6 +145,15 @@ def _step(
     return [held.new_full((), ticket), *summary, *parts]
 
 
+def _trace_step(carried: list[Tensor], *_: Any) -> list[Tensor]:
+    # Inductor may overwrite the "donated" inputs of a backward graph, and applies their positions
+    # to the body of a loop too, whose inputs the next step needs. It runs this just before.
+    context = torch._guards.TracingContext.try_get()
+    if context is not None and context.fw_metadata is not None:
+        context.fw_metadata.bw_donated_idxs = []
+    return [item.new_empty(item.shape) for item in carried]
+
+
 def _refuse(grad: Tensor) -> Tensor:
     raise NotImplementedError(
         "an exported program has no gradient through a fixed point; train the model itself, "
@@ -158,7 +167,7 @@ for _schema, _kernel, _shapes in (
         "resume_solve(Tensor[] carried, Tensor[] images, str description, Tensor[] constants) "
         "-> Tensor[]",
         _step,
-        lambda carried, *_: [item.new_empty(item.shape) for item in carried],
+        _trace_step,
     ),
     (
         "without_gradient(Tensor x, Tensor image) -> Tensor",

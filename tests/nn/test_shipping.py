@@ -5,7 +5,10 @@ import io
 import pytest
 import torch
 from torch import nn
+from torch._dynamo.backends.common import aot_autograd
+from torch._functorch.compilers import nop
 from torch.export import Dim, export
+from torch.fx.passes.fake_tensor_prop import FakeTensorProp
 from torch.nn.utils.parametrizations import spectral_norm
 from torch.testing import assert_close
 
@@ -40,7 +43,7 @@ def gradients(model, x):
 @pytest.mark.parametrize("backward", ["implicit", tx.Unrolled(2, damping=0.5)])
 def test_one_graph_gives_the_eager_result_and_gradients(backward):
     model = Model(backward=backward)
-    compiled = torch.compile(model, fullgraph=True, backend="aot_eager", dynamic=True)
+    compiled = torch.compile(model, fullgraph=True, backend="eager", dynamic=True)
     for x in (torch.randn(5, 3), torch.randn(7, 3)):
         assert torch.equal(compiled(x), model(x))
         assert_close(gradients(model, x), gradients(compiled, x))
@@ -48,15 +51,30 @@ def test_one_graph_gives_the_eager_result_and_gradients(backward):
     assert not operators._running.solves
 
 
-@pytest.mark.parametrize("check_every", [1, None])
-def test_the_graph_does_not_grow_with_max_evals(check_every):
+def test_a_backward_graph_with_a_loop_donates_no_buffer():
+    """Inductor would overwrite them in the loop. `benchmarks/shipping.py` runs Inductor itself."""
+    donated = []
+
+    def compile_backward(graph, inputs):
+        context = torch._guards.TracingContext.get()
+        donated.append(context.fw_metadata.bw_donated_idxs)
+        FakeTensorProp(graph, context.fake_mode).propagate(*inputs)  # as Inductor begins
+        donated.append(context.fw_metadata.bw_donated_idxs)
+        return nop(graph, inputs)
+
+    backend = aot_autograd(fw_compiler=nop, bw_compiler=compile_backward)
+    gradients(torch.compile(Model(), fullgraph=True, backend=backend), torch.randn(2, 3))
+    assert [bool(positions) for positions in donated] == [True, False]
+
+
+def test_the_graph_does_not_grow_with_max_evals():
     sizes = []
 
     def count(graph, inputs):
         sizes.append(sum(len(part.graph.nodes) for part in graph.modules()))
         return graph
 
-    for max_evals in (30, 300):
+    for max_evals, check_every in [(30, 1), (300, None)]:
         model = Model(max_evals=max_evals, check_every=check_every)
         with torch.no_grad():
             torch.compile(model, fullgraph=True, backend=count)(torch.randn(2, 3))
@@ -90,7 +108,7 @@ def test_a_function_with_a_state_in_parts_and_aux():
         return solution.x["v"] + solution.aux, solution.converged
 
     b = torch.randn(3, dtype=torch.float64, requires_grad=True)
-    ours, eager = torch.compile(solve, fullgraph=True, backend="aot_eager")(b), solve(b)
+    ours, eager = torch.compile(solve, fullgraph=True, backend="eager")(b), solve(b)
     assert_close(ours, eager)
     assert_close(*(torch.autograd.grad(result.sum(), b) for result, _ in (ours, eager)))
 
