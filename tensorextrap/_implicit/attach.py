@@ -123,10 +123,10 @@ def _implicit(
         # J has to outlive the transforms, so it is recorded beneath them, in a call of its own.
         image, state = recorder.call(x), recorder.layout.unpack(x)
         with suspended(), torch.inference_mode(False), torch.enable_grad():
-            f, options = transforms.beneath(recorder.f, recorder.options, recording=True)
-            bare = Recorder(f, transforms.unwrap(state), options)
+            f, state, options = transforms.beneath(recorder.f, state, recorder.options, True)
+            bare = Recorder(f, state, options)
             with forward_ad._set_fwd_grad_enabled(False):
-                point = bare.layout.flatten(transforms.unwrap(state)).clone()
+                point = bare.layout.flatten(state).clone()
                 jacobian, sources = _linearize(bare, point, backward, watch)
         recorder.evals += bare.evals
     else:

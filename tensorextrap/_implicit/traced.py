@@ -130,7 +130,8 @@ class _Adjoint(Function):
             (pulled,) = torch.func.vjp(f, x)[1](list(u))
             return [a + b for a, b in zip(g, pulled, strict=True)]
 
-        start = [torch.zeros_like(part) for part in g] if options.root else g
+        # Dynamo names a tensor after its variable, and fails if the map reads one of that name.
+        start = [(0 if options.root else 1) * _finite_gradient for _finite_gradient in g]
         u, _, _, verdicts = _iterate(adjoint, start, ctx.outline, options, INEXACT)
         results = []
         for part, grad in zip(u, grads, strict=True):

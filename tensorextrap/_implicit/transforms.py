@@ -16,7 +16,7 @@ from torch._C import _functorch as functorch
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
 
-from .._leaves import outline_of, parts_of
+from .._leaves import outline_of, parts_of, rebuild
 from .._loop import iterate
 from .._options import Options
 from .._solution import Solution
@@ -70,7 +70,7 @@ class Transforms:
         while True:
             try:
                 with suspended():
-                    start, (g, inner) = self.unwrap(x0), self.beneath(f, options)
+                    g, start, inner = self.beneath(f, x0, options)
                     if inner.project is not None:
                         inner = inner._replace(project=wrap(inner.project))
                     wasted, solution = self.calls, iterate(wrap(g), start, inner)
@@ -79,10 +79,12 @@ class Transforms:
                 if not all(isinstance(p, Tensor) for p in parts_of(x0, outline_of(x0), "x0")):
                     raise TypeError(_NOT_TENSORS) from None
 
-    def beneath(self, f: Map, options: Options, recording: bool = False) -> tuple[Map, Options]:
+    def beneath(
+        self, f: Map, x: Any, options: Options, recording: bool = False
+    ) -> tuple[Map, Any, Options]:
         """The problem on unwrapped tensors, for use while the transforms are suspended."""
         if not self._layers:
-            return f, options
+            return f, x, options
 
         def call(function: Map, x: Any) -> Any:
             with self._resumed(recording):
@@ -100,10 +102,16 @@ class Transforms:
                 return self.unwrap(output[0]), map_tensors(torch.func.debug_unwrap, self.aux)
             return self.unwrap(output)
 
-        return g, options._replace(
-            batch_dims=options.batch_dims + len(self.axes),
-            project=lowered(options.project),
-            objective=lowered(options.objective),
+        x = self.unwrap(x)
+        return (
+            g,
+            x,
+            options._replace(
+                scale=None if options.scale is None else self._unwrap_scale(options.scale, x),
+                batch_dims=options.batch_dims + len(self.axes),
+                project=lowered(options.project),
+                objective=lowered(options.objective),
+            ),
         )
 
     def unwrap(self, state: Any) -> Any:
@@ -124,6 +132,18 @@ class Transforms:
         for name in ("x", "residual", "converged", "history"):
             values[name] = map_tensors(Tensor.clone, self.wrap(values[name]))
         return WrappedSolution(**values | {"aux": self.aux}, unwrapped=solution)
+
+    def _unwrap_scale(self, scale: Any, x: Any) -> Any:
+        """A scale for each part of the unwrapped state `x`, with its axes lined up."""
+        outline, count = outline_of(x), len(self.axes)
+        parts = parts_of(x, outline, "x0")
+        whole = outline_of(scale) is None
+        sizes = [scale] * len(parts) if whole else parts_of(scale, outline, "scale")
+        for i, size in enumerate(sizes):
+            if isinstance(size, Tensor) and isinstance(parts[i], Tensor):
+                bare = self._unwrap(size).detach()
+                sizes[i] = bare[(slice(None),) * count + (None,) * (parts[i].ndim - bare.ndim)]
+        return rebuild(outline, iter(sizes))
 
     def _unwrap(self, tensor: Tensor) -> Tensor:
         places = {}

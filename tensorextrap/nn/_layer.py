@@ -99,9 +99,13 @@ class FixedPoint(nn.Module):
         has_aux: bool = False,
         on_failure: OnFailure = "warn",
         relative_to: Literal["value", "first"] = "value",
+        scale: object = None,
+        norm: float = 2,
+        patience: int | None = None,
         project: Callable[[Any], Any] | None = None,
         objective: Callable[[Any], Any] | None = None,
         warmup: int = 0,
+        recycle: object = None,
         callback: Callable[[Progress], object] | None = None,
         progress: bool = False,
         history: bool = False,
@@ -156,6 +160,8 @@ class FixedPoint(nn.Module):
 
     def _options_for(self, z0: Any) -> dict[str, Any]:
         options = {**_DEFAULTS, **self.options}
+        if options["recycle"] is None:
+            del options["recycle"]
         if couples_samples(self._cell_modules()):
             options["batch_dims"] = 0
         if options["rtol"] is None and (eps := _autocast_eps(list(tensors_in(z0)))):
