@@ -11,7 +11,7 @@ from applications.deep_equilibrium import BATCH, Cell, Classifier, accuracy, dig
 from ._equilibria import SOLVES, Maker, Ours, Theirs, Trial, seconds_an_epoch, summary
 from ._harness import peak_bytes, print_table
 
-EPOCHS = 3
+EPOCHS = 2
 TOLERANCE = 1e-3
 
 

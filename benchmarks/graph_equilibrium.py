@@ -10,7 +10,7 @@ from applications.graph_equilibrium import Ranker, Web, explained_variance, load
 from ._equilibria import SOLVES, Maker, Ours, Trial, seconds_an_epoch, summary
 from ._harness import DATA, print_table
 
-EPOCHS = 30
+EPOCHS = 20
 TOLERANCE = 1e-4
 
 
