@@ -10,10 +10,11 @@ from ._subspace import Pairs, Subspace
 
 _DEPENDENT = 1e-4  # a column with less than this outside the span of newer ones is dropped,
 _STALE = 0.3  # and so is one whose relative error has grown to this
-_MISS = 2.0  # a residual this far above the fitted one is blamed on the seeds,
-_BLAME = 0.3  # in this share
+_MISS = 1.2  # a residual this far above the fitted one is blamed on the seeds,
+_BLAME = 0.1  # in this share
 _DRIFT = 1e-3  # the relative error that a column gains from one solve to the next
 _USEFUL = 0.5  # a first jump that misses its fit must still cut the residual to this share
+_MISFIT = 0.8  # seeds that predict the first Δg with a larger relative error are dropped
 _SEED_SIZE = 10.0  # as ‖Δr‖ in latest residuals: neither stale by size, nor a cause for a restart
 
 
@@ -41,9 +42,8 @@ class Recycler:
         r = (output if residual is None else residual).detach().view(window.point.shape)
         if residual is None and not window.mixing.root:
             r = r - window.point
-        size = norm(window.shards.gather(norm(r)).T)
         bar = (_MISS * self.fitted).maximum(_USEFUL * window.field("base"))
-        worse = ~(size < bar) & (window.field("move") == Move.JUMP)
+        worse = ~(self._norm(r) < bar) & (window.field("move") == Move.JUMP)
         return worse.to(window.table.dtype)
 
     def amend(self) -> None:
@@ -78,26 +78,43 @@ class Recycler:
             window.field("phase").masked_fill_(damped, Phase.DAMPED)
         difference = (window.field("damping") - pairs.damping).to(window.dtype)[:, None, None]
         window.rows[:, :count] = delta_r
-        window.rows[:, depth : depth + count] = delta_g = delta_g + difference * delta_r
+        window.rows[:, depth : depth + count] = delta_g + difference * delta_r
         window.gram[:, :count, :count], self.seeds[:, :count] = gram, live
         self.errors[:, :count] = gram.diagonal(dim1=1, dim2=2).real
         window.field("length").add_(count * live.any(1))
         window.offset = count
         window.reread()
 
-        r, base = window.row(Row.LAST_R), window.field("base")[:, None]
-        unit = r / base.to(r.dtype)
-        products = [inner(unit[:, None], rows)[:, 0] for rows in (delta_r, delta_g)]
-        overlaps, alongs = window.shards.sum(torch.stack(products)).to(gram.dtype)
-        roundoff = window.constants.ridge * torch.finfo(window.dtype).eps
-        weights = torch.linalg.solve_ex(_with_diagonal(gram, 1 + roundoff), overlaps).result * live
+        base = window.field("base")[:, None]
+        r = window.row(Row.LAST_R) / base.to(window.dtype)
+        weights, shift = self._fit_by_seeds(r)
         if window.mixing.adaptive:
-            able &= damped | ((weights * alongs).sum(1) < 1)
-        weights = weights * base
-        shift = torch.bmm(weights[:, None].to(r.dtype), delta_g)[:, 0]
-        jumped = window.jump(window.last_g - shift, able & live.any(1))
+            able &= damped | (window.shards.sum((shift * r).sum(1)) < 1)
+        jumped = window.jump(window.last_g - shift * base.to(window.dtype), able & live.any(1))
         assert window.weights is not None
-        window.weights[:, :count] = weights.where(jumped[:, None], 0)
+        window.weights[:, :count] = (weights * base).where(jumped[:, None], 0)
+
+    def _fit_by_seeds(self, target: Tensor) -> tuple[Tensor, Tensor]:
+        """The γ that minimises ‖target − ΔR γ‖ over the seeds, and ΔG γ."""
+        window, count, depth = self.window, self.window.offset, self.window.mixing.depth
+        used, gram = self.seeds[:, :count], window.gram[:, :count, :count]
+        gram = gram.where(used[:, None] & used[..., None], 0)
+        roundoff = window.constants.ridge * torch.finfo(window.dtype).eps
+        gram.diagonal(dim1=1, dim2=2).copy_(1 + roundoff + self.errors[:, :count].where(used, 0))
+        overlaps = window.shards.sum(inner(target[:, None], window.rows[:, :count])[:, 0])
+        weights = torch.linalg.solve_ex(gram, overlaps.to(gram.dtype).where(used, 0)).result
+        shift = torch.bmm(weights[:, None].to(window.dtype), window.rows[:, depth : depth + count])
+        return weights, shift[:, 0]
+
+    def _mispredicts(self) -> Tensor:
+        """Whether the seeds predict the solve's first own Δg little better than no history."""
+        window = self.window
+        delta_r, delta_g = window.rows[:, window.newest :: window.mixing.depth][:, :2].unbind(1)
+        error = self._norm(delta_g - self._fit_by_seeds(delta_r)[1])
+        return (window.changes[:, window.newest] > 0) & (error > _MISFIT * self._norm(delta_g))
+
+    def _norm(self, rows: Tensor) -> Tensor:
+        return norm(self.window.shards.gather(norm(rows)).T)
 
     def _review(self) -> None:
         """Charge the seeds with what the latest jump fell short of its fit."""
@@ -113,8 +130,10 @@ class Recycler:
         stale = self.seeds & (self.errors > _STALE**2)
         window.changes.masked_fill_(stale, 0)
         self.seeds &= ~stale
-        if window.steps == 2:
-            self._start_afresh(window.field("move") == Move.UNDO)
+        if window.steps == 2 and window.offset:
+            unrelated = self._mispredicts()
+            window.retract(unrelated)
+            self._start_afresh(unrelated | (window.field("move") == Move.UNDO))
 
     def _start_afresh(self, chosen: Tensor) -> None:
         """The seeds belong to another problem, and so may the damping that came with them."""
@@ -155,7 +174,3 @@ class Recycler:
             window.field("damping").clone(),
             window.field("phase") == Phase.DAMPED,
         )
-
-
-def _with_diagonal(gram: Tensor, added: float) -> Tensor:
-    return gram + added * torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)

@@ -11,12 +11,16 @@ from tests.problems import Recorded, affine, contraction, randn
 
 
 def textbook(f, x, steps, depth, damping=1.0, restart=False, interval=1):
-    points, residuals, images = [], [], []
+    points, residuals, depth = [], [], depth or steps
     for step in range(1, steps + 1):
         points.append(x)
         r = f(torch.from_numpy(x)).numpy() - x
         kept = 1 if restart and len(residuals) > depth else depth
-        residuals, images = [*residuals[-kept:], r], [*images[-kept:], x + damping * r]
+        residuals, share = (
+            [*residuals[-kept:], r],
+            damping(step - 1) if callable(damping) else damping,
+        )
+        images = np.array(points[-len(residuals) :]) + share * np.array(residuals)
         x = images[-1]
         if step > 1 and step % interval == 0:
             gamma = np.linalg.lstsq(np.diff(residuals, axis=0).T, r, rcond=None)[0]
@@ -32,10 +36,11 @@ def textbook(f, x, steps, depth, damping=1.0, restart=False, interval=1):
         {"depth": 4},
         {"depth": 9},
         {"depth": 3, "damping": 0.6},
+        {"depth": 3, "damping": lambda step: 0.5 + 0.4 * (step % 2)},
         {"depth": 3, "restart": True},
         {"depth": 4, "interval": 3},
     ],
-    ids=str,
+    ids=lambda settings: "-".join(settings) + str(settings["depth"]),
 )
 def test_every_iterate_follows_the_definition(settings, dtype, kernels):
     a, b = contraction(37, 0.95, dtype=dtype), randn(37, dtype=dtype, seed=3)
@@ -49,7 +54,7 @@ def test_damping_tames_an_oscillation():
     assert tx.fixed_point(lambda x: 4 - 3 * x, 0.0, tx.Plain(damping=0.25)).evals == 2
 
 
-@pytest.mark.parametrize("method", ["auto", tx.Anderson(50)])
+@pytest.mark.parametrize("method", ["auto", tx.Anderson(50), tx.Anderson(None)])
 def test_a_small_linear_problem_takes_about_n_steps(method):
     f, x0, _ = affine((10, 1), radius=0.999)
     assert tx.fixed_point(f, x0, method).evals <= 14
