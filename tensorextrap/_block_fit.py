@@ -1,11 +1,14 @@
 """The window's least-squares fit again, with the matrices or tubes of an algebra as weights."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from ._algebra import Algebra
 from ._kernels import Move, Phase, Window
 from ._kernels.products import inner
+from ._kernels.rows import assign
 from ._kernels.rules import Row
 from ._state import Layout
 
@@ -14,6 +17,19 @@ _WORTH_TRYING = 0.5  # the share of the scalar fit's residual that a first block
 _MISS = 2.0  # a residual this far above the promised one shows that the weights fit errors,
 _RIDGES = (1e-12, 100.0, 0.25)  # so the ridge starts here, grows by this, and else fades by this
 _BACKOFF = 3.0  # after the k-th jump that scalars would have beaten come 3ᵏ scalar ones
+
+
+class _Record(NamedTuple):
+    """What is known of each sample's latest block jump."""
+
+    kept: Tensor  # differences in the fit
+    ridge: Tensor
+    promised: Tensor  # the residual of its fit,
+    rival: Tensor  # and of the scalar fit, or zero if there was no block jump
+    reached: Tensor  # the residual at its target
+    misses: Tensor
+    resume: Tensor  # the step of the next try
+    length: Tensor  # of the window's history when it was made
 
 
 class BlockFit:
@@ -34,47 +50,73 @@ class BlockFit:
         self.gram = example.new_zeros(problems, size, size, dtype=wide)
         self.noise = table.new_zeros(problems, size)  # the squared rounding error of each column
         self.changes = table.new_zeros(layout.batch, self.depth)
-        self.record = table.new_zeros(6, layout.batch)
+        self.record = table.new_zeros(len(_Record._fields), layout.batch)
+        self.scalar_jump = torch.zeros_like(window.point)
         if window.mixing.adaptive:
             window.keep_weights()
 
     def buffers(self) -> dict[str, Tensor]:
-        names = ("columns", "gram", "noise", "changes", "record")
+        names = ("columns", "gram", "noise", "changes", "record", "scalar_jump")
         return {f"block {name}": getattr(self, name) for name in names}
 
-    def amend(self) -> None:
-        window, step = self.window, self.window.steps - 1
-        if step == 0:
-            return
-        count, ridge, promised, rival, misses, resume = self.record
-        move, damped = window.field("move"), window.field("phase") == Phase.DAMPED
-        overlaps = self._add_columns()
-        kept = window.field("length") - 1
-        if window.mixing.adaptive:
-            latest, tried = window.field("base"), rival > 0
-            beaten = tried & ((latest > rival) | (move == Move.UNDO))
-            start, growth, fading = _RIDGES
-            grown = (
-                (growth * ridge).clamp(start, 1).where(latest > _MISS * promised, fading * ridge)
-            )
-            ridge.copy_(grown.where(tried, ridge))
-            misses += beaten
-            resume.copy_((step - 1 + _BACKOFF**misses).where(beaten, resume))
-            # Block jumps leave the scalar fit a poor guide, so its cuts wait until they stop.
-            winning = tried & ~beaten & (move == Move.JUMP) & ~damped
-            kept = (count + 1).where(winning, kept)
-        count.copy_(kept)
+    def objects_to(self, residual: Tensor) -> Tensor:
+        """A block jump that raised the residual gives way to the scalar one that it replaced."""
+        last = _Record(*self.record)
+        last.reached.copy_(residual)
+        return (last.rival > 0) & ~(residual < self.window.field("base"))
 
-        shift, left, able = self._fit(overlaps, count, ridge)
-        able &= move == Move.JUMP
+    @property
+    def on_trial(self) -> bool:
+        return self.window.mixing.adaptive and self.window.steps > 1
+
+    def amend(self) -> None:
+        window, last = self.window, _Record(*self.record)
+        if window.steps == 1:
+            return
+        overlaps, move = self._add_columns(), window.field("move")
         if window.mixing.adaptive:
-            scalar = window.fitted_residual()
-            r, base = window.row(Row.LAST_R), window.field("base")
-            setback = self.layout.shards.sum((shift * (r / self._column(base))).sum(1))
-            able &= (resume <= step) & (damped | (setback < base))
-            able &= winning | (left < _WORTH_TRYING * scalar)
-            promised.copy_(left)
-            rival.copy_(scalar.where(able, 0))
+            self._compete(overlaps, last)
+        else:
+            shift, _, able = self._fit(overlaps, window.field("length") - 1, last.ridge)
+            window.jump(window.last_g - shift, able & (move == Move.JUMP))
+
+    def _compete(self, overlaps: Tensor, last: _Record) -> None:
+        """Take the block jump where it promises much more, and for as long as it delivers."""
+        window, step, tried = self.window, self.window.steps - 1, last.rival > 0
+        move, length, base = (window.field(name) for name in ("move", "length", "base"))
+        damped, beaten = (
+            window.field("phase") == Phase.DAMPED,
+            tried & ~(last.reached <= last.rival),
+        )
+        start, growth, fading = _RIDGES
+        grown, kept_promise = (
+            (growth * last.ridge).clamp(start, 1),
+            last.reached <= _MISS * last.promised,
+        )
+        last.ridge.copy_((fading * last.ridge).where(kept_promise, grown).where(tried, last.ridge))
+        last.misses.add_(beaten)
+        last.resume.copy_((step - 1 + _BACKOFF**last.misses).where(beaten, last.resume))
+
+        retaken = tried & (move == Move.UNDO) & ~damped
+        length.copy_((last.length + 1).where(retaken, length))
+        # Block jumps leave the scalar fit a poor guide, so its cuts wait until they stop.
+        winning = tried & ~beaten & (move == Move.JUMP)
+        last.kept.copy_((last.kept + 1).where(winning & ~damped, length - 1))
+
+        shift, left, able = self._fit(overlaps, last.kept, last.ridge)
+        scalar, r = window.fitted_residual(), window.row(Row.LAST_R) / self._column(base)
+        forward = damped | (self.layout.shards.sum((shift * r).sum(1)) < base)
+        able &= (move == Move.JUMP) & forward & (last.resume <= step)
+        able &= winning | (left < _WORTH_TRYING * scalar)
+        last.promised.copy_(left)
+        last.rival.copy_(scalar.where(able, 0))
+        last.length.copy_(length)
+
+        trust = window.field("trust")
+        trust.copy_((trust / window.constants.shrink).where(retaken, trust))
+        assign(window.point, retaken, self.scalar_jump)
+        move.masked_fill_(retaken, Move.JUMP)
+        self.scalar_jump.copy_(window.point)
         window.jump(window.last_g - shift, able)
 
     def _add_columns(self) -> Tensor:

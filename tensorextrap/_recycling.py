@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from ._kernels import Move, Phase, Verdict, Window
+from ._kernels.portable import full_precision
 from ._kernels.products import inner, norm
 from ._kernels.rules import Row
 from ._subspace import Pairs, Subspace
 
-_DEPENDENT = 1e-4  # a column with less than this outside the span of newer ones is dropped,
+_DEPENDENT = 1e-2  # a column with less than this outside the span of newer ones is dropped,
 _STALE = 0.3  # and so is one whose relative error has grown to this
 _MISS = 1.2  # a residual this far above the fitted one is blamed on the seeds,
 _BLAME = 0.1  # in this share
@@ -34,17 +35,20 @@ class Recycler:
         names = ("seeds", "live", "errors", "record")
         return {f"recycled {name}": getattr(self, name) for name in names}
 
-    def judge_first_jump(self, output: Tensor, residual: Tensor | None) -> Tensor | None:
-        """As a trend: a jump on seeds alone is undone unless it did some good."""
+    @property
+    def on_trial(self) -> bool:
+        return self.window.steps == 1 and self.window.offset > 0
+
+    def objects_to(self, residual: Tensor) -> Tensor:
+        """A jump on seeds alone is undone unless it did some good."""
         window = self.window
-        if window.steps != 1 or not window.offset:
-            return None
-        r = (output if residual is None else residual).detach().view(window.point.shape)
-        if residual is None and not window.mixing.root:
-            r = r - window.point
-        bar = (_MISS * self.fitted).maximum(_USEFUL * window.field("base"))
-        worse = ~(self._norm(r) < bar) & (window.field("move") == Move.JUMP)
-        return worse.to(window.table.dtype)
+        bar = self._expected().maximum(_USEFUL * window.field("base"))
+        return ~(residual < bar) & (window.field("move") == Move.JUMP)
+
+    def _expected(self) -> Tensor:
+        """The most that the step after an exact fit would leave of the residual."""
+        gain = self.window.field("gain").masked_fill(self.window.field("phase") == Phase.DAMPED, 1)
+        return _MISS * gain * self.fitted
 
     def amend(self) -> None:
         window = self.window
@@ -82,6 +86,7 @@ class Recycler:
         window.gram[:, :count, :count], self.seeds[:, :count] = gram, live
         self.errors[:, :count] = gram.diagonal(dim1=1, dim2=2).real
         window.field("length").add_(count * live.any(1))
+        window.field("gain").copy_(pairs.gain.where(live.any(1), 1))
         window.offset = count
         window.reread()
 
@@ -110,11 +115,8 @@ class Recycler:
         """Whether the seeds predict the solve's first own Δg little better than no history."""
         window = self.window
         delta_r, delta_g = window.rows[:, window.newest :: window.mixing.depth][:, :2].unbind(1)
-        error = self._norm(delta_g - self._fit_by_seeds(delta_r)[1])
-        return (window.changes[:, window.newest] > 0) & (error > _MISFIT * self._norm(delta_g))
-
-    def _norm(self, rows: Tensor) -> Tensor:
-        return norm(self.window.shards.gather(norm(rows)).T)
+        error = window.norm(delta_g - self._fit_by_seeds(delta_r)[1])
+        return (window.changes[:, window.newest] > 0) & (error > _MISFIT * window.norm(delta_g))
 
     def _review(self) -> None:
         """Charge the seeds with what the latest jump fell short of its fit."""
@@ -123,7 +125,7 @@ class Recycler:
         noise = window.eps * window.field("first_size") / window.changes[:, window.newest]
         self.errors[:, window.newest] = 0 if window.mixing.root else noise**2
         base = window.field("base")
-        excess = 1 - (_MISS * self.fitted / base) ** 2
+        excess = 1 - (self._expected() / base) ** 2
         blame = (_BLAME * base / self.exposure) ** 2 * excess
         blame = blame.where((self.exposure > 0) & (excess > 0), 0)[:, None]
         self.errors.copy_(self.errors.maximum(blame).where(self.seeds, self.errors))
@@ -138,7 +140,9 @@ class Recycler:
     def _start_afresh(self, chosen: Tensor) -> None:
         """The seeds belong to another problem, and so may the damping that came with them."""
         window = self.window
-        window.field("trust").masked_fill_(chosen, 1)
+        self.seeds &= ~chosen[:, None]
+        for name in ("trust", "gain"):
+            window.field(name).masked_fill_(chosen, 1)
         if not window.mixing.root:
             window.redamp(window.field("damping").masked_fill(chosen, window.mixing.damping))
             window.field("phase").masked_fill_(chosen, Phase.PLAIN)
@@ -149,8 +153,12 @@ class Recycler:
         if window.steps == 0:
             return None
         slots = window.ages().argsort()[: min(window.steps - 1 + window.offset, depth)]
-        live = (self.live & (self.errors < _STALE**2))[:, slots]
-        gram = window.gram[:, slots[:, None], slots].where(live[:, None] & live[..., None], 0)
+        # Seeds that only a cut of the history removed may still serve the next solve.
+        live = ((self.live | self.seeds) & (self.errors < _STALE**2))[:, slots]
+        delta_r = window.rows[:, slots].masked_fill_(~live[..., None], 0)
+        with full_precision(window.device):
+            gram = window.shards.sum(inner(delta_r, delta_r).mT).to(window.gram.dtype)
+        del delta_r
         gram.diagonal(dim1=1, dim2=2).copy_((self.errors[:, slots] + _DRIFT**2).where(live, 0))
         floor = max(_DEPENDENT**2, window.constants.ridge * torch.finfo(window.dtype).eps)
         plain = gram.clone()
@@ -173,4 +181,5 @@ class Recycler:
             live,
             window.field("damping").clone(),
             window.field("phase") == Phase.DAMPED,
+            window.field("gain").clone(),
         )

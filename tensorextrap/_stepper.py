@@ -1,5 +1,6 @@
 """One method at work on one batch: it is shown f(x) and proposes the next x."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,6 @@ from ._descent import Descent
 from ._kernels import FusedWindow, Mixing, Move, PortableWindow, Stopping, Window, is_fused
 from ._kernels.memory import check_fits
 from ._kernels.portable import full_precision
-from ._kernels.products import norm
 from ._kernels.rows import assign
 from ._kernels.rules import Row
 from ._methods import Anderson, Auto, Method, Transformation
@@ -36,6 +36,11 @@ def plan(options: Options, layout: Layout) -> Mixing:
         mixing = mixing._replace(adaptive=mixing.depth > 0, root=True)
     if options.recycle is not None:
         _check_recycling(options, layout)
+        if mixing.depth == layout.total_n:
+            # Seeds that span the space need room beside them, or each new column would cost one.
+            twice = copy.copy(layout)
+            twice.total_n *= 2
+            mixing = mixing._replace(depth=max(mixing.depth, method._mixing(twice).depth))
     rows, gram = 2 * mixing.depth + Row.EXTRA_ROWS, mixing.depth**2
     if algebra := _algebra_of(method):
         depth = block_depth(algebra, layout, mixing.depth, mixing.adaptive)
@@ -87,11 +92,12 @@ class Stepper:
             self._schedule = method._damping_at
             self.window.keep_weights()
         algebra, has_history = _algebra_of(method), mixing.depth * layout.batch > 0
-        self.block_fit = BlockFit(algebra, layout, self.window) if algebra and has_history else None
-        self.recycler = None
+        self.fits: list[Recycler | BlockFit] = []
         if options.recycle is not None and has_history:
-            self.recycler = Recycler(options.recycle, self.window)
-        hooks = (self.project, self.objective, self._schedule, self.block_fit, self.recycler)
+            self.fits.append(Recycler(options.recycle, self.window))
+        if algebra is not None and has_history:
+            self.fits.append(BlockFit(algebra, layout, self.window))
+        hooks = (self.project, self.objective, self._schedule, *self.fits)
         self._amends = layout.rounds or any(hook is not None for hook in hooks)
         self.descent = Descent(layout)
         self._trend: Tensor | None = None
@@ -103,8 +109,8 @@ class Stepper:
     ) -> Tensor:
         """The next point, as a new tensor of the layout's `flat_shape`."""
         window, trend = self.window, self._trend if trend is None else trend
-        if self.recycler is not None and trend is None:
-            trend = self.recycler.judge_first_jump(output, residual)
+        if any(fit.on_trial for fit in self.fits):
+            trend = self._with_objections(output, residual, trend)
         if self.cycle is not None:
             proposal = self.cycle.step(window, output, trend)
         elif window.mixing.root:
@@ -116,9 +122,8 @@ class Stepper:
         if not self._amends:
             return proposal
         with full_precision(window.device):
-            for part in (self.recycler, self.block_fit):
-                if part is not None:
-                    part.amend()
+            for fit in self.fits:
+                fit.amend()
         if self._schedule is not None:
             self._follow_schedule(self._schedule(window.steps - 1))
         self._make_feasible()
@@ -128,18 +133,31 @@ class Stepper:
 
     def buffers(self) -> dict[str, Tensor]:
         """What a checkpoint needs beyond the window."""
-        parts = [part for part in (self.cycle, self.block_fit, self.recycler) if part is not None]
+        parts = [part for part in (self.cycle, *self.fits) if part is not None]
         return {name: buffer for part in parts for name, buffer in part.buffers().items()}
 
     def state(self, rows: Tensor) -> Any:
         """A state of the caller's own, from rows of the window."""
         return self.layout.unpack(rows.clone(memory_format=torch.contiguous_format))
 
+    def _with_objections(
+        self, output: Tensor, residual: Tensor | None, trend: Tensor | None
+    ) -> Tensor:
+        """The trend, made positive where a fit wants its own jump undone and no objective fell."""
+        window = self.window
+        r = (output if residual is None else residual).detach().view(window.point.shape)
+        size = window.norm(r - window.point if residual is None and not window.mixing.root else r)
+        trend = torch.zeros_like(size) if trend is None else trend
+        for fit in self.fits:
+            if fit.on_trial:
+                trend = trend.masked_fill(fit.objects_to(size) & (trend == 0), 1)
+        return trend
+
     def _probing_damping(self, residual: Tensor) -> Tensor:
         """The damping of a first step that depends on neither the scale nor the sign of F."""
         window, shards = self.window, self.layout.shards
-        r, wide = residual.detach().view(window.point.shape), window.table.dtype
-        size, length = (norm(shards.gather(norm(v).to(wide)).T) for v in (window.point, r))
+        r = residual.detach().view(window.point.shape)
+        size, length = window.norm(window.point), window.norm(r)
         uneven = torch.linspace(1, 2, window.n, dtype=r.dtype, device=r.device)
         orientation = shards.sum((r / length[:, None].to(r.dtype) * uneven).sum(1))
         return (_PROBE * size.masked_fill(size == 0, 1) / length).copysign(orientation)

@@ -18,6 +18,7 @@ class Pairs(NamedTuple):
     live: Tensor
     damping: Tensor
     damped: Tensor  # whether plain iteration had been seen to diverge
+    gain: Tensor  # the most that a plain step had multiplied the residual by
 
 
 class Subspace:
@@ -25,7 +26,7 @@ class Subspace:
 
     Pass the same space as `recycle=` to each solve of a sequence, such as time steps or a
     continuation. The solver drops what no longer fits. The space never holds more columns than
-    the method's own history.
+    the solve's own history.
 
     Examples
     --------
@@ -44,8 +45,7 @@ class Subspace:
         self.reset()
 
     def __repr__(self) -> str:
-        pairs = self._pairs()
-        return f"Subspace({0 if pairs is None else pairs.live.shape[1]} columns)"
+        return f"Subspace({0 if self._stored is None else self._stored.live.shape[1]} columns)"
 
     def reset(self) -> None:
         """Forget everything, which also allows a state of another shape."""

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._shards import Shards
 from .memory import HUGE, allocate
+from .products import norm
 from .rows import assign
 from .rules import CONSTANTS, FIELDS, Ledger, Mixing, Move, Phase, Row, Stopping, Sum, Verdict
 
@@ -165,6 +166,11 @@ class Window(ABC):
         phase.masked_fill_(departs, Phase.ACCELERATED)
         self.field("idle").masked_fill_(departs, 0)
         return able
+
+    def norm(self, rows: Tensor) -> Tensor:
+        """The 2-norm of each whole sample, in the dtype of the ledger."""
+        local = norm(rows).to(self.table.dtype)
+        return norm(self.shards.gather(local).T) if self.shards else local
 
     def keep_weights(self) -> None:
         """Have each step leave the weights of its jump in `weights`."""

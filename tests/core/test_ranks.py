@@ -17,6 +17,7 @@ from tests.ranks import run_ranks
 SHARDS = [slice(0, 11), slice(11, 40), slice(40, 40)]
 METHODS = ["auto", "plain", "anderson", "rre", "mpe", "mmpe", "tea", "bl-rre", "vea", "stea1"]
 METHODS += ["s-beta", "epsilon"]
+WINDOWS = ["block", "guarded block", "diverging", "norm 1", "norm inf", "recycled"]
 
 
 def problem(rows=slice(None), scale=1.0, dtype=torch.float64):
@@ -40,6 +41,17 @@ def cases(rows, **options):
     results["complex"] = outcome(*problem(rows, dtype=torch.complex128), "anderson", **options)
     with mock.patch.object(fused, "_library", None):
         results["portable"] = outcome(*problem(rows), **options)
+    f, x0 = problem(rows)
+    results["block"] = outcome(f, x0, tx.Anderson(3, algebra=tx.Block()), max_evals=9, **options)
+    results["guarded block"] = outcome(f, x0, tx.Auto(algebra=tx.Block()), max_evals=14, **options)
+    results["diverging"] = outcome(lambda x: f(x) - 3 * x, x0, **options)
+    for norm in (1, math.inf):
+        results[f"norm {norm}"] = outcome(f, x0, norm=norm, rtol=1e-5, **options)
+    space = tx.Subspace()
+    for factor in (1, 1.01):
+        results["recycled"] = outcome(
+            lambda x, k=factor: k * f(x), x0, recycle=space, rtol=1e-6, **options
+        )
     f, x = problem(rows)
     accelerator = tx.Accelerator(batch_dims=1, **options)
     for _ in range(9):
@@ -91,7 +103,7 @@ def alone():
 
 
 @pytest.mark.parametrize(
-    "case", [*METHODS, "converged", "tiny", "huge", "complex", "portable", "accelerator"]
+    "case", [*METHODS, *WINDOWS, "converged", "tiny", "huge", "complex", "portable", "accelerator"]
 )
 def test_shards_match_one_process(case, ranks, alone):
     first, second, whole = ranks[0][case], ranks[1][case], alone[case]

@@ -30,7 +30,7 @@ def test_unlike_problems_cost_little_more(build):
     assert all(recycled <= 1.2 * alone for recycled, alone in pairs)
 
 
-@pytest.mark.parametrize("method", ["auto", tx.Anderson(30), tx.Anderson(30, damping=0.5)], ids=str)
+@pytest.mark.parametrize("method", ["auto", tx.Anderson(60), tx.Anderson(60, damping=0.5)], ids=str)
 @pytest.mark.parametrize("matrix", [A, -20 * A], ids=["contracting", "diverging"])
 def test_a_known_operator_is_solved_at_once(method, matrix, kernels):
     space = tx.Subspace()

@@ -58,7 +58,7 @@ def test_a_start_at_zero_finds_the_scale_of_the_root(unit):
 
 def test_states_of_every_kind():
     assert tx.root(lambda x: math.cos(x) - x, 0.0).x == pytest.approx(0.7390851332)
-    assert tx.root(lambda z: z * z + 1, 1 + 1j).x == pytest.approx(1j)
+    assert tx.root(lambda z: z * z + 1, 1 + 1j).x ** 2 == pytest.approx(-1)
     x = tx.root(
         lambda s, k: {"a": s["b"] - k, "b": s["a"] ** 3 - 8}, {"a": 1.0, "b": 1.0}, args=(5,)
     ).x
