@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,19 +26,26 @@ def added_mass(mass: float, stiffening: float = 0.3) -> Built:
     return lambda u: load - fluid @ ((1 + stiffening * u * u) * u), 0 * t
 
 
-def fock(atoms: str, basis: str = "6-31g") -> Built:
-    """Restricted Hartree–Fock from the core guess, as a map of the Fock matrix."""
-    from pyscf import gto, scf
+class Fock:
+    """Restricted Hartree–Fock as a map of the Fock matrix."""
 
-    field = scf.RHF(gto.M(atom=atoms, basis=basis, verbose=0))
-    core, overlap = field.get_hcore(), field.get_ovlp()
+    def __init__(self, atoms: str) -> None:
+        from pyscf import gto, scf
 
-    def build(matrix: Tensor) -> Tensor:
-        energies, orbitals = field.eig(matrix.numpy(), overlap)
-        density = field.make_rdm1(orbitals, field.get_occ(energies, orbitals))
-        return torch.from_numpy(core + field.get_veff(dm=density))
+        self.field = scf.RHF(gto.M(atom=atoms, basis="6-31g", verbose=0))
+        self.core, self.overlap = self.field.get_hcore(), self.field.get_ovlp()
 
-    return build, torch.from_numpy(core)
+    def density(self, matrix: Tensor) -> np.ndarray:
+        energies, orbitals = self.field.eig(matrix.numpy(), self.overlap)
+        return self.field.make_rdm1(orbitals, self.field.get_occ(energies, orbitals))
+
+    def __call__(self, matrix: Tensor) -> Tensor:
+        return torch.from_numpy(self.core + self.field.get_veff(dm=self.density(matrix)))
+
+
+def fock(atoms: str) -> Built:
+    build = Fock(atoms)
+    return build, torch.from_numpy(build.core)
 
 
 def charge_sloshing() -> Built:

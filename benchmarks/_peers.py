@@ -12,6 +12,8 @@ from torch import Tensor
 from torchdeq.solver.anderson import anderson_solver
 from torchdeq.solver.broyden import broyden_solver
 
+import tensorextrap as tx
+
 from ._suite import Map, Problem
 
 Solver = Callable[[Map, Tensor, int], object]
@@ -46,6 +48,10 @@ def count_evaluations(solver: Solver, problem: Problem, budget: int) -> int | No
 def plain(f: Map, x: Tensor, budget: int) -> None:
     for _ in range(budget):
         x = f(x)
+
+
+def ours(f: Map, x0: Tensor, budget: int, method: str | tx.Method = "auto") -> None:
+    tx.fixed_point(f, x0, method, 0.0, max_evals=budget, relative_to="first", on_failure="ignore")
 
 
 def _torchdeq(solver: Callable, f: Map, x0: Tensor, budget: int, **options: float) -> None:

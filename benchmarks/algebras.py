@@ -1,4 +1,4 @@
-"""Block and t-product extrapolation beside the global kind, on matrix and tensor equations."""
+"""The default method with each algebra, on matrix and tensor equations."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -10,15 +10,12 @@ import tensorextrap as tx
 
 from ._harness import print_table, timed
 
-ORDER = 8
-METHODS: dict[str, str | tx.Method] = {
-    "plain": "plain",
-    "Global": tx.RRE(ORDER),
-    "Block": tx.RRE(ORDER, algebra=tx.Block()),
-    "Block, last two axes": tx.RRE(ORDER, algebra=tx.Block((-2, -1))),
-    "TProduct": tx.RRE(ORDER, algebra=tx.TProduct()),
-    "TProduct, block": tx.RRE(ORDER, algebra=tx.TProduct(block=True)),
-    "auto": "auto",
+ALGEBRAS = {
+    "Global": tx.Global(),
+    "Block": tx.Block(),
+    "Block, last two axes": tx.Block((-2, -1)),
+    "TProduct": tx.TProduct(),
+    "TProduct, block": tx.TProduct(block=True),
 }
 NEED_THREE_AXES = ("Block, last two axes", "TProduct, block")
 
@@ -39,6 +36,8 @@ def equations(device: torch.device) -> Iterator[tuple[str, Callable[[Tensor], Te
     spread, few, b = symmetric(1000, 0.99), symmetric(1000, 0.999, outliers=16), randn(1000, 8)
     yield "8 right-hand sides, even spectrum", lambda x: spread @ x + b, b
     yield "8 right-hand sides, 16 slow modes", lambda x: few @ x + b, b
+    yield "the same, mildly nonlinear", lambda x: few @ x + b / 100 - x.tanh() / 1000, b
+    yield "the same, strongly nonlinear", lambda x: few @ x + b - x.tanh() / 100, b
 
     left, right, c = symmetric(400, 0.2), symmetric(12, 0.795), randn(400, 12)
     yield "Sylvester, slow in the small factor", lambda x: left @ x + x @ right + c, c
@@ -64,6 +63,9 @@ def equations(device: torch.device) -> Iterator[tuple[str, Callable[[Tensor], Te
     )
     yield "t-product system, 16 slow modes", partial(t_product, slices, e), e
 
+    weight, mix, u = randn(100, 100) / 11, randn(8, 8) / 8**0.5, randn(100, 8)
+    yield "layer that mixes both axes", lambda x: (weight @ x @ mix + 0.3 * u).tanh(), u
+
 
 def t_product(slices: Tensor, shift: Tensor, x: Tensor) -> Tensor:
     spectrum = torch.view_as_real(torch.fft.rfft(x))
@@ -74,16 +76,18 @@ def t_product(slices: Tensor, shift: Tensor, x: Tensor) -> Tensor:
 def rows(device: torch.device) -> Iterator[list[str]]:
     for name, f, shift in equations(device):
         cells = []
-        for label, method in METHODS.items():
+        for label, algebra in ALGEBRAS.items():
             if label in NEED_THREE_AXES and shift.ndim < 3:
                 cells.append("")
                 continue
-            options = {"rtol": 1e-8, "relative_to": "first", "max_evals": 20_000}
-            solve = partial(tx.fixed_point, f, torch.zeros_like(shift), method, **options)
-            seconds, solution = timed(solve, 1 if method == "plain" else 3)
+            options = {"rtol": 1e-8, "relative_to": "first"}
+            solve = partial(
+                tx.fixed_point, f, torch.zeros_like(shift), tx.Auto(algebra=algebra), **options
+            )
+            seconds, solution = timed(solve, 2)
             cells.append(f"{solution.evals:,} ({1e3 * seconds:,.0f})")
         yield [f"{name}, {'×'.join(map(str, shift.shape))}", *cells]
 
 
 def main(device: torch.device) -> None:
-    print_table(["evaluations (ms)", *METHODS], rows(device))
+    print_table(["evaluations (ms)", *ALGEBRAS], rows(device))

@@ -9,20 +9,13 @@ from functools import partial
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
-from torch import Tensor
-
-import tensorextrap as tx
 
 from ._harness import OUTPUT, print_table, timed
-from ._peers import PEERS, Solver, count_evaluations, plain
-from ._suite import Map, Problem, problems
+from ._peers import PEERS, Solver, count_evaluations, ours, plain
+from ._suite import Problem, problems
 
 BUDGET, PLAIN_BUDGET = 1000, 25_000
 OURS = "tensorextrap"
-
-
-def default(f: Map, x0: Tensor, budget: int) -> None:
-    tx.fixed_point(f, x0, rtol=0.0, max_evals=budget, relative_to="first", on_failure="ignore")
 
 
 @dataclass(frozen=True)
@@ -43,7 +36,7 @@ def best_run(settings: list[Solver], problem: Problem, budget: int) -> Run:
 
 
 def race(problem: Problem) -> dict[str, Run]:
-    runs = {OURS: best_run([default], problem, BUDGET)}
+    runs = {OURS: best_run([ours], problem, BUDGET)}
     runs["plain"] = best_run([plain], problem, PLAIN_BUDGET)
     return runs | {name: best_run(settings, problem, BUDGET) for name, settings in PEERS.items()}
 
@@ -74,12 +67,12 @@ def summary(name: str, results: list[dict[str, Run]]) -> list[object]:
         ratios = [getattr(runs[OURS], measure) / best_rival(runs, measure) for runs in results]
         return f"{statistics.geometric_mean(r for r in ratios if 0 < r < math.inf):.2f}"
 
-    ours, rivals = zip(*((r[OURS].evals, best_rival(r, "evals")) for r in results), strict=True)
+    own, rivals = zip(*((r[OURS].evals, best_rival(r, "evals")) for r in results), strict=True)
     return [
         f"{name} ({len(results)})",
         mean_ratio("evals"),
-        sum(a <= b for a, b in zip(ours, rivals, strict=True)),
-        sum(b < a == math.inf for a, b in zip(ours, rivals, strict=True)),
+        sum(a <= b for a, b in zip(own, rivals, strict=True)),
+        sum(b < a == math.inf for a, b in zip(own, rivals, strict=True)),
         f"{max(runs[OURS].evals / runs['plain'].evals for runs in results):.2f}",
         mean_ratio("seconds"),
     ]

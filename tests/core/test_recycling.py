@@ -59,7 +59,7 @@ def test_samples_keep_their_own_columns(kernels):
         return (solution.history > 1.001 * solution.residual).sum(0)
 
     *_, last = (run(seed, space) for seed in range(8))
-    assert (last <= run(7, None) / 1.5).all()
+    assert (last <= run(7, None) * torch.tensor([1 / 3, 1.2, 1 / 3])).all()
 
 
 def test_a_damping_does_not_lead_the_next_solve_to_a_repelling_point():

@@ -63,7 +63,7 @@ def dependent_columns():
         lambda x: A @ x + B,
         lambda x, b=dependent_columns(): A @ x + b,
         lambda x: A @ x.tanh() + 1e-4 * B,
-    ],  # noqa: B008
+    ],
     ids=["linear", "dependent", "nonlinear"],
 )
 def test_where_the_algebra_fits_it_needs_a_third_of_the_evaluations(f):
