@@ -1,8 +1,10 @@
 """MATLAB files: through scipy up to version 7, and through h5py for version 7.3."""
 
+import faulthandler
 import io
 import zlib
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any, Literal
 
 import numpy as np
@@ -25,7 +27,10 @@ def read_matlab(data: bytes, source: Source) -> Array:
                 array = _from_hdf5(found[choose(found, source, _SUITESPARSE)], source)
         else:
             _check_inflated_size(data, source)
-            file = scipy.io.loadmat(io.BytesIO(data), simplify_cells=True, spmatrix=False)
+            options = {"simplify_cells": True, "spmatrix": False}
+            # One damaged byte can crash scipy's reader, so it gets a process of its own.
+            with ProcessPoolExecutor(1, initializer=faulthandler.disable) as apart:
+                file = apart.submit(scipy.io.loadmat, io.BytesIO(data), **options).result()
             found = dict(_variables(file))
             array = found[choose(found, source, _SUITESPARSE)]
         return Array(checked(array, source), first=1)

@@ -13,7 +13,7 @@ from .footage import Footage, check_size, stack_frames
 from .formats import identify, read_content
 from .pictures import read_picture, write_picture
 from .results import ARRAY_SUFFIXES, write_result
-from .source import Source
+from .source import Source, note
 from .tiff import read_tiff, write_tiff
 from .video import read_video, write_video
 
@@ -119,6 +119,8 @@ def check_writable(path: Path, footage: Footage, inputs: list[Path | None]) -> N
         raise ValueError(f"cannot write {path}: use {', '.join(_SUFFIXES)} or a folder name")
     elif lacking := _beyond(suffix, footage):
         raise ValueError(f"a {suffix} file cannot hold {lacking}; write .tif or .npy instead")
+    if suffix == ".mkv" and (aspect := footage.tags.get("sample_aspect_ratio", 1)) != 1:
+        note(f"{path} will have square pixels; .mp4 and .mov keep their shape of {aspect}")
     if suffix not in ARRAY_SUFFIXES:  # only a trial shows all that an encoder will refuse
         start = Footage.of(footage.frames()[:2], footage.alpha is not None)
         trial = replace(footage, pixels=start.pixels, layout=start.layout, alpha=start.alpha)

@@ -2,12 +2,14 @@
 
 import csv
 import io
+import os
 import re
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from .source import Source
 _COMMENT_LINE = re.compile(r"\s*(?:%|```|#(?!N/A|NAME\?|DIV/0!|VALUE!|REF!|NUM!))")
 _COMMENT = re.compile(r"(?:^|\s)(?:[#%]+(?:\s|$)|//\s).*")
 _PLAIN = bytes(range(32, 256)).translate(None, b'"#%`')
+_SPACED = bytes.maketrans(b",;|", b"   ")
 _END = "\0"
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)', re.ASCII)
 
@@ -117,19 +120,28 @@ class Table:
 
     def whole_numbers(self) -> np.ndarray | None:
         """The columns, most quickly, if the table holds nothing but digits and separators."""
-        stream, parts = io.BytesIO(self.data), []
-        separator = (self.separator or " ").replace("\t", " ").encode()  # NumPy skips a tab itself
-        while chunk := stream.read(1 << 18) + stream.readline():  # it stays in the cache
-            if not self._is_regular(chunk, b"0123456789"):
-                return None
-            numbers = np.fromstring(chunk.replace(separator, b" "), np.uint64, sep=" ")
-            # Counting the digits reveals an empty cell, a leading zero or an overflow.
-            powers = [10**k for k in range(1, len(str(numbers.max(initial=0))))]
-            length = 2 * len(numbers) + sum(np.count_nonzero(numbers >= power) for power in powers)
-            if length != len(chunk) or len(powers) > 17 or len(numbers) % self.width:
-                return None
-            parts.append(numbers.view(np.int64).reshape(-1, self.width).T)
+        # Runs of lines that fit the cache. NumPy lets other threads run while it parses one.
+        stops = {self.data.index(b"\n", i) + 1 for i in range(0, len(self.data), 1 << 18)}
+        parts = []
+        with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
+            for part in pool.map(self._parse_digits, pairwise(sorted({0, *stops, len(self.data)}))):
+                if part is None:
+                    pool.shutdown(cancel_futures=True)
+                    return None
+                parts.append(part.T)
         return np.concatenate(parts, 1, np.empty((self.width, sum(len(p.T) for p in parts)), "i8"))
+
+    def _parse_digits(self, span: tuple[int, int]) -> np.ndarray | None:
+        run = self.data[slice(*span)]
+        if not self._is_regular(run, b"0123456789"):
+            return None
+        spaced = run if self.separator in (None, "\t") else run.translate(_SPACED)
+        numbers = np.fromstring(spaced, np.uint64, sep=" ")
+        # Counting the digits reveals an empty cell, a leading zero or an overflow.
+        powers = [10**k for k in range(1, len(str(numbers.max(initial=0))))]
+        length = 2 * len(numbers) + sum(np.count_nonzero(numbers >= power) for power in powers)
+        exact = length == len(run) and len(powers) < 18 and len(numbers) % self.width == 0
+        return numbers.view(np.int64).reshape(-1, self.width) if exact else None
 
     def clean_numbers(self, kinds: Mapping[int, type]) -> list[np.ndarray] | None:
         """As `numbers`, several times faster, or None if a line needs a closer look."""

@@ -12,7 +12,7 @@ from .footage import Footage, check_size, stack_frames, upright
 from .pictures import ORIENTATION, read_picture
 from .source import Source, note
 
-_PROFILE, _INTEROPERABILITY = 34675, 40965
+_DESCRIPTION, _SOFTWARE, _PROFILE, _INTEROPERABILITY = 270, 305, 34675, 40965
 _DIRECTORIES = (34665, 34853)  # EXIF and GPS
 _TEXTS = (271, 272, 306, 315, 33432)  # make, model, date, artist, copyright
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _YCBCR, _JPEG, _ASSOCIATED = 0, 1, 2, 6, 7, 1
@@ -87,11 +87,10 @@ def write_tiff(path: Path, footage: Footage) -> None:
     tifffile, exif = require("tifffile", "media"), require("PIL.Image", "media").Exif()
     exif.load(footage.exif)
     directories = _directories(exif)
-    tags = [
-        (tag, "s", 0, str(exif[tag]).encode("latin-1", "replace"), True)
-        for tag in _TEXTS
-        if tag in exif
-    ]
+    texts = {t: v.encode("latin-1", "replace") for t, v in exif.items() if isinstance(v, str)}
+    tags: list[Any] = [(tag, "s", 0, texts[tag], True) for tag in _TEXTS if tag in texts]
+    # tifffile writes no pointer to a directory, so a tag with the code below keeps its place.
+    tags += [(tag - 1, "I", 1, 0, True) for tag in directories]
     frames = footage.frames()
     colours = frames.shape[3] - (footage.alpha is not None)
     extra = frames.shape[3] - (3 if colours == 3 else 1)
@@ -105,8 +104,10 @@ def write_tiff(path: Path, footage: Footage) -> None:
         extrasamples=["unspecified" if footage.alpha is None else "unassalpha"] * extra or None,
         iccprofile=footage.profile,
         compression="zlib",
-        # tifffile writes no pointer to a directory, so a tag with the code below keeps its place.
-        extratags=[*tags, *((tag - 1, "I", 1, 0, True) for tag in directories)],
+        description=texts.get(_DESCRIPTION),
+        software=texts.get(_SOFTWARE),
+        metadata=None if _DESCRIPTION in texts else {},
+        extratags=tags,
     )
     for tag, entries in directories.items():
         with tifffile.TiffFile(path) as written:

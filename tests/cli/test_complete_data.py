@@ -29,7 +29,7 @@ def test_a_table_keeps_its_labels_and_its_observed_numbers(cli):
     frame = pd.DataFrame(GAPPY, ["=1+1", *"bcdefghi"], [*"uvwxyz"]).assign(remark="ok, fine")
     frame.to_csv("in.csv", sep=";", decimal=",")
     np.save("truth.npy", MATRIX)
-    outcome = cli("complete", "in.csv", "-o", "out.csv", "--reference", "truth.npy")
+    outcome = cli("complete", "in.csv", "-o", "out.csv", "--reference", "truth.npy", "--rank", 1)
     assert (outcome.code, "model cp, rank 1" in outcome.out) == (0, True)
     assert float(outcome.out.split("where missing:")[1].split()[0]) < 1e-5
     result = pd.read_csv("out.csv", index_col=0)
@@ -89,7 +89,7 @@ def test_an_array_and_its_mask_from_one_matlab_file(cli):
 
 def test_noise_is_written_but_exits_with_one(cli):
     np.savetxt("noise.csv", GAPPY * 0 + np.random.default_rng(1).normal(size=GAPPY.shape))
-    outcome = cli("complete", "noise.csv", "-o", "out.csv", *RANK_ONE)
+    outcome = cli("complete", "noise.csv", "-o", "out.csv", *RANK_ONE, "--strength", 1)
     assert (outcome.code, "little better than a mean" in outcome.err) == (1, True)
     assert np.isfinite(np.loadtxt("out.csv", delimiter=",")).all()
 

@@ -59,6 +59,14 @@ def test_matlab_variables_are_chosen_by_key_and_bounded():
         stored("two.mat", "cube", limit=5000)
 
 
+def test_a_matlab_file_with_an_unknown_type_of_data():
+    data = bytearray(written(lambda stream: scipy.io.savemat(stream, {"A": A})))
+    data[data.index(A.T.tobytes()) - 8] = 99
+    Path("a.mat").write_bytes(data)
+    with pytest.raises(ValueError, match="damaged"):
+        stored("a.mat")
+
+
 def test_matlab_7_3():
     sparse = scipy.sparse.csc_array(A)
     with h5py.File("a.mat", "w", userblock_size=512) as file:

@@ -180,12 +180,15 @@ def test_a_thumbnail_page_is_left_out(order, marked, photometric):
 @pytest.mark.parametrize("names", [["a.tif"], ["a.tif", "b.tif", "c.jpg"], ["a.webp", "b.png"]])
 def test_exif_survives(names):
     exif = Image.Exif()
-    exif.update({271: "Maker", 274: 6, 34665: {33434: 0.008, 34855: 200}, 34853: {1: "N"}})
+    exif.update(
+        {270: "A lake", 271: "Maker", 274: 6, 34665: {33434: 0.008, 34855: 200}, 34853: {1: "N"}}
+    )
     Image.fromarray(NOISE[..., :3].astype("u1")).save("in.jpg", exif=exif)
     for source, target in zip(["in.jpg", *names], names, strict=False):
         copy(source, target)
     with Image.open(names[-1]) as image:
         found = image.getexif()
+        assert "b.tif" in names or found[270] == "A lake"
         assert (found[271], found.get(274, 1), image.size) == ("Maker", 1, (16, 24))
         assert (found.get_ifd(34665), found.get_ifd(34853)) == (
             {33434: 0.008, 34855: 200},

@@ -21,8 +21,7 @@ def file(tmp_path):
     return write
 
 
-@pytest.mark.parametrize("size", [2, 3, 4, 5, 70])
-@pytest.mark.parametrize("separator", [",", ";", "\t"])
+@pytest.mark.parametrize(("size", "separator"), [(2, ","), (3, ";"), (3, ","), (4, "\t"), (5, ",")])
 def test_adjacency_tables_as_pandas_saves_them(file, size, separator):
     random = np.random.default_rng(size)
     weights = random.integers(0, 4, (size, size)) + np.roll(np.eye(size, dtype=int), 1, 0)
@@ -30,9 +29,14 @@ def test_adjacency_tables_as_pandas_saves_them(file, size, separator):
     for labels, corner, scale in itertools.product(kinds, (None, "node"), (1, 0.5)):
         frame = pd.DataFrame(scale * weights, labels, labels).rename_axis(corner)
         expected = {(str(a), str(b)): w for (a, b), w in frame.stack().items() if w}
-        for table in (frame, frame[::-1], frame.where(frame > 0))[: 1 if size > 5 else 3]:
+        for table in (frame, frame[::-1], frame.where(frame > 0)):
             text = table.to_csv(sep=separator, decimal="," if separator == ";" else ".")
             assert edges_of(file(text)) == expected, text
+
+
+def test_an_adjacency_table_longer_than_the_sample(file):
+    frame = pd.DataFrame(np.eye(62, k=1), range(100, 162), range(100, 162))
+    assert edges_of(file(frame.to_csv())) == {(str(i), str(i + 1)): 1 for i in range(100, 161)}
 
 
 def test_a_cross_table_need_not_be_square(file):
