@@ -5,47 +5,29 @@ import io
 import pkgutil
 import sys
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
-from typer.core import TyperCommand, TyperGroup
 
 from .. import __version__
 from . import commands
 from .options import with_groups_spread
 
 
-class _Command(TyperCommand):
-    def get_params(self, ctx: Any) -> list[Any]:
-        return _with_bare_flags(super().get_params(ctx))
-
-
-class _Program(TyperGroup):
-    def get_params(self, ctx: Any) -> list[Any]:
-        return _with_bare_flags(super().get_params(ctx))
-
-
-def _with_bare_flags(parameters: list[Any]) -> list[Any]:
-    """A flag takes no value, so its help should not show one as <bool>."""
-    for parameter in parameters:
-        if getattr(parameter, "is_flag", False):
-            parameter.metavar = ""
-    return parameters
-
-
 def _build_app() -> typer.Typer:
     app = typer.Typer(
-        cls=_Program,
         help="Make slow iterations converge fast.",
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
-        rich_markup_mode="markdown",
+        rich_markup_mode=None,  # rich's tables squeeze the help, and give each flag a <bool>
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     for _, name, _ in pkgutil.iter_modules(commands.__path__):
         module = importlib.import_module(f"{commands.__name__}.{name}")
-        app.command(name, cls=_Command)(with_groups_spread(getattr(module, name)))
+        command = getattr(module, name)
+        summary = (command.__doc__ or "").split("\n")[0]  # in full, where typer would cut it
+        app.command(name, short_help=summary)(with_groups_spread(command))
     app.callback(invoke_without_command=True)(_general_options)
     return app
 

@@ -19,7 +19,7 @@ def solve(
     reading: Reading,
     matrix: Annotated[
         Path,
-        typer.Argument(help="A, as Matrix Market, Harwell–Boeing, .mat, .npy, .npz or a table."),
+        typer.Argument(help="A, as Matrix Market, Harwell-Boeing, .mat, .npy, .npz or a table."),
     ],
     rhs: Annotated[
         Path | None,
