@@ -77,14 +77,15 @@ def test_one_mask_for_a_folder_of_frames(cli, tmp_path):
     assert "not an empty folder" in cli(*arguments, "done").err
 
 
-def test_restore_with_a_kernel(cli):
+@pytest.mark.parametrize("model", ["patches", "variation"])
+def test_restore_with_a_kernel(cli, model):
     kernel = np.ones((1, 5)) / 5
     blurred = convolve(TRUTH, kernel[..., None])
     Image.fromarray(blurred).save("blurred.png")
     np.save("k.npy", kernel)
-    outcome = cli(
-        "restore", "blurred.png", "-o", "o.png", "--kernel", "k.npy", "--reference", "truth.png"
-    )
+    arguments = "restore blurred.png -o o.png --kernel k.npy --reference truth.png --model"
+    outcome = cli(*arguments.split(), model)
+    assert f"model {model}" in outcome.out
     assert float(re.findall(r"PSNR (\S+)", outcome.out)[0]) > psnr(blurred, TRUTH) + 4
 
 

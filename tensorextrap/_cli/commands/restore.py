@@ -26,6 +26,7 @@ def restore(
         float | None, typer.Option(help="Its standard deviation in the file's units, if known.")
     ] = None,
     strength: Annotated[float, typer.Option(help="Above 1 smooths more, below 1 less.")] = 1.0,
+    model: Annotated[str, typer.Option(help="auto, patches, or the quicker variation.")] = "auto",
     key: KeyOption = None,
 ) -> None:
     """Remove noise, and a known blur, from an image or a video."""
@@ -39,5 +40,5 @@ def restore(
     if kernel is not None:
         picture = read_media(kernel)
         spread = picture.pixels.mean(2) if picture.layout == "HWC" else picture.pixels
-    repair = partial(imaging.restore, blur=spread, noise=noise, strength=strength)
+    repair = partial(imaging.restore, blur=spread, noise=noise, strength=strength, model=model)
     job.run(repair, footage, [source, kernel])
