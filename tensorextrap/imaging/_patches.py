@@ -19,7 +19,7 @@ from ._solver import Solver
 from ._waves import continue_waves
 
 # Variance added to every group, by round. A high floor at first wipes out the start's artefacts.
-_FLOORS = (1.2, 0.6, 0.3, 0.15)
+_FLOORS = (1.6, 0.85, 0.45, 0.25)
 _ROUND_EVALS = 6
 _REST_EVALS = 4
 _MOMENTUM = 1.0
@@ -60,8 +60,7 @@ class Patches:
         side = 4 if share > 0.25 else 5 if share > 0.15 or self.start.time else 6
         sizes = zip((2 if self.start.time else 1, side, side), known.shape[1:], strict=True)
         shape = tuple(min(most, size // 2 + 1) for most, size in sizes)
-        size = 32 if math.prod(shape) <= 16 else 48
-        return Grouping(shape, size, depth=5, features=max(6, math.prod(shape) // 4), distance=0.5)
+        return Grouping(shape, depth=5, features=max(6, math.prod(shape) // 4), distance=0.5)
 
     def _refine(
         self,
@@ -102,8 +101,10 @@ class Patches:
             )
             limit = None if final else _ROUND_EVALS
             lead = descend(lead, gradient=prior.gradient(lead), final=final, limit=limit)
-        if len(rest):
-            rest = descend(rest, gradient=prior.gradient(rest), final=False, limit=_REST_EVALS)
+        if len(rest):  # more steps change little, so they are taken only for a caller's tolerance
+            final = solver.rtol is not None
+            limit = None if final else _REST_EVALS
+            rest = descend(rest, gradient=prior.gradient(rest), final=final, limit=limit)
         return torch.cat([lead, rest]) * unit
 
 
