@@ -90,7 +90,9 @@ SMOOTH = [
     ),
     Family("exp x", by_ratio(lambda n, x: x / n), exp, -8, 4),
     Family("1.9ᵃ", by_ratio(lambda n, a: 0.9 * (a - n + 1) / n), lambda a: 1.9**a, -3, 3),
-    Family("Σ ±n!/xⁿ", by_ratio(lambda n, x: -n / x), lambda x: x * exp(x) * special.exp1(x), 1, 30),
+    Family(
+        "Σ ±n!/xⁿ", by_ratio(lambda n, x: -n / x), lambda x: x * exp(x) * special.exp1(x), 1, 30
+    ),
     Family("(1+x/n)ⁿ", lambda n, x: (1 + x / n) ** n, exp, -0.9, 4),
     Family("two rates", lambda n, r: 1 + r**n - 2 * (0.6 * r) ** n, lambda r: 1, -0.99, 0.99),
     Family("two powers", lambda n, p: 1 + n**-p + 2 * n ** (-1.7 * p), lambda p: 1, 0.4, 3),
@@ -101,7 +103,9 @@ SMOOTH = [
         1.5,
         5,
     ),
-    Family("logistic map", iterates(lambda s, r: r * s * (1 - s), 0.3), lambda r: 1 - 1 / r, 1.05, 3),
+    Family(
+        "logistic map", iterates(lambda s, r: r * s * (1 - s), 0.3), lambda r: 1 - 1 / r, 1.05, 3
+    ),
     Family("Heron's root", iterates(lambda s, a: (s + a / s) / 2, 1), sqrt, 1.5, 100),
 ]
 
@@ -114,7 +118,9 @@ OSCILLATING = [
         0.005,
         1.5,
     ),
-    Family("Σ cos nx/n", sums(lambda n, x: cos(n * x) / n), lambda x: -log(2 * sin(x / 2)), 0.01, 3),
+    Family(
+        "Σ cos nx/n", sums(lambda n, x: cos(n * x) / n), lambda x: -log(2 * sin(x / 2)), 0.01, 3
+    ),
     Family(
         "Σ cos nx/n²",
         sums(lambda n, x: cos(n * x) / n**2),

@@ -1,7 +1,7 @@
 """Sequences with known limits. Each is a function of n = 1, 2, 3, … given as an array.
 
-The rule of "auto" was tuned on families like those in DEVELOPMENT. HELD_OUT was written after the
-rule was fixed; a change to the rule calls for a new one.
+The rule of "auto" was tuned on both development sets and on _families.py. HELD_OUT was written
+after the rule was fixed; a change to the rule calls for a new one.
 """
 
 from collections.abc import Callable
@@ -104,7 +104,7 @@ DEVELOPMENT = [
     Known("Σ 1/n², n not square", sums(lambda n: (sqrt(n) % 1 > 0) / n**2), zeta(2) - zeta(4)),
 ]
 
-HELD_OUT = [
+SECOND_DEVELOPMENT = [
     Known("Σ ±1/(3n−2)", sums(lambda n: sign(n) / (3 * n - 2)), (log(2) + pi / sqrt(3)) / 3),
     Known("Σ ±1/(n²+1)", sums(lambda n: sign(n) / (n * n + 1)), (1 - pi / np.sinh(pi)) / 2),
     Known("Σ ±Hₙ/n²", sums(lambda n: sign(n) * harmonic(n) / n**2), 5 / 8 * zeta(3)),
@@ -137,4 +137,31 @@ HELD_OUT = [
     Known("Σ J₀(n)", sums(special.j0), 0.5),
     Known("Σ (3±1)/n²", sums(lambda n: (3 + sign(n)) / n**2), 3.5 * zeta(2)),
     Known("Σ ones(n)/(n(n+1))", sums(lambda n: binary_ones(n) / (n * (n + 1))), log(4)),
+]
+
+CATALAN = float(mp.catalan)
+
+HELD_OUT = [
+    Known("Σ ±1/(2n−1)²", sums(lambda n: sign(n) / (2 * n - 1) ** 2), CATALAN),
+    Known("Σ ±1/(n(n+1))", sums(lambda n: sign(n) / (n * (n + 1))), log(4) - 1),
+    Known("Σ ±Hₙ/n", sums(lambda n: sign(n) * harmonic(n) / n), pi**2 / 12 - log(2) ** 2 / 2),
+    Known("Σ ±n²/(n+1)", sums(lambda n: sign(n) * n * n / (n + 1)), 0.75 - log(2)),
+    Known("Σ n²/3ⁿ", sums(lambda n: n * n / 3**n), 1.5),
+    Known("Σ Hₙ/(n 2ⁿ)", sums(lambda n: harmonic(n) / n / 2**n), pi**2 / 12),
+    Known("Σ C(2n,n) 0.9ⁿ/4ⁿ", sums(lambda n: central(n) * 0.9**n), sqrt(10) - 1),
+    Known("Σ C(2n,n)/(4ⁿ n)", sums(lambda n: central(n) / n), log(4)),
+    Known("Σ 1/(4n²−1)²", sums(lambda n: (4 * n * n - 1) ** -2), pi**2 / 16 - 0.5),
+    Known("Σ atan(2/n²)", sums(lambda n: np.arctan(2 / n**2)), 3 * pi / 4),
+    Known("Σ Hₙ/(n(n+1))", sums(lambda n: harmonic(n) / (n * (n + 1))), zeta(2)),
+    Known("Σ 1/√n − 2√n", lambda n: np.cumsum(n**-0.5) - 2 * sqrt(n), float(mp.zeta(0.5))),
+    Known("Stirling's ratio", lambda n: exp(gammaln(n + 1) + n - (n + 0.5) * log(n)), sqrt(2 * pi)),
+    Known("n sin(π/n)", lambda n: (n + 2) * sin(pi / (n + 2)), pi),
+    Known("Viète", lambda n: np.cumprod(cos(pi / 2 ** (n + 1))), 2 / pi),
+    Known("J₀(5)", by_ratio(lambda n: -6.25 / n**2), special.j0(5)),
+    Known("x ← 1 + 1/x", iterates(lambda x: 1 + 1 / x, 1), (1 + sqrt(5)) / 2),
+    Known("x ← log(1+x)", iterates(np.log1p, 1), 0),
+    Known("x ← √2ˣ", iterates(lambda x: sqrt(2) ** x, 1), 2),
+    Known(
+        "Σ 0.9ⁿ cos(n/2)/n", sums(lambda n: 0.9**n * cos(n / 2) / n), -log(abs(1 - 0.9 * exp(0.5j)))
+    ),
 ]

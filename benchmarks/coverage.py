@@ -1,6 +1,7 @@
-"""How often the error estimate of `extrapolate` is honest, beside that of mpmath's Levin u."""
+"""How honest and how tight the error of `extrapolate` is, beside that of mpmath's Levin u."""
 
 from collections.abc import Callable, Iterator
+from itertools import product
 
 import mpmath as mp
 import numpy as np
@@ -8,10 +9,12 @@ import torch
 
 import tensorextrap as tx
 
+from ._families import CANCELLING, OSCILLATING, SMOOTH, Family
 from ._harness import print_table
-from ._known_limits import DEVELOPMENT, HELD_OUT, Known
+from ._known_limits import DEVELOPMENT, HELD_OUT, SECOND_DEVELOPMENT, Known
 
 COUNTS = (5, 10, 20, 25, 100)
+MEMBERS, SEED = 40, 2024  # of each family; the rule was tuned on other members
 _SHOWN = {"Σ ±1/n", "Σ 0.9ⁿ", "Σ 0.8ⁿ/n", "Σ ±n!", "Σ 1/n²", "Σ 1/n^1.5", "(1+1/n)ⁿ", "Σ sin n/n"}
 _SHOWN |= {"Σ 1/n^1.1", "Σ 0.99ⁿ/n", "Σ log n/n²", "Σ 1/(n log²n)"}  # the hard ones
 _Summer = Callable[[np.ndarray], tuple[complex, float]]
@@ -49,11 +52,27 @@ def _outcomes(summer: _Summer, cases: list[Known]) -> dict[str, np.ndarray]:
                     least = np.finfo(s.dtype).eps * (abs(case.limit) or 1)
                     pair = max(abs(value - case.limit), least), max(error, least)
                     found.setdefault(name, []).append(pair)
-    return {name: np.array(rows) for name, rows in found.items()}
+    return {name: np.array(rows, float) for name, rows in found.items()}
 
 
 def _honest(outcomes: np.ndarray) -> str:
     return f"{np.sum(outcomes[:, 0] <= 10 * outcomes[:, 1])}/{len(outcomes)}"
+
+
+def _summary(outcomes: np.ndarray) -> tuple[str, ...]:
+    ratios = outcomes[:, 1] / outcomes[:, 0]
+    return _honest(outcomes), f"{np.median(ratios):.1f}", f"{ratios.min():.2g}"
+
+
+def _swept(families: list[Family], device: torch.device) -> np.ndarray:
+    found = []
+    for family, count in product(families, COUNTS):
+        s, limits = family.sweep(count, MEMBERS, SEED + count)
+        estimate = tx.extrapolate(torch.from_numpy(s).to(device))
+        pairs = np.c_[abs(estimate.value.cpu().numpy() - limits), estimate.error.cpu().numpy()]
+        least = np.finfo(float).eps * abs(limits)[:, None]
+        found.append(pairs.clip(min=least)[np.isfinite(s).all(0)])
+    return np.concatenate(found)
 
 
 def main(device: torch.device) -> None:
@@ -63,20 +82,24 @@ def main(device: torch.device) -> None:
 
     print(f"Cases with true error ≤ 10 × estimate, from {COUNTS} terms\n")
     rows = []
-    for label, cases in (("development", DEVELOPMENT), ("held out", HELD_OUT)):
+    sets = {"first": DEVELOPMENT, "second": SECOND_DEVELOPMENT, "held out": HELD_OUT}
+    for label, cases in sets.items():
         ours, theirs = _outcomes(auto, cases), _outcomes(_mpmath_levin, cases)
-        for name, found in ours.items():
-            ratios = found[:, 1] / found[:, 0]
-            spread = f"{np.median(ratios):.0f}", f"{ratios.min():.2g}"
-            rows.append((f"{label} ({len(cases)})", name, _honest(found), *spread))
-            rows[-1] += (_honest(theirs[name]),)
-    header = ["sequences", "terms", "auto", "median estimate/true", "least", "mpmath Levin u"]
-    print_table(header, rows)
+        rows += [
+            (f"{label} ({len(cases)})", name, *_summary(found), _honest(theirs[name]))
+            for name, found in ours.items()
+        ]
+    summary = ["auto", "median estimate/true", "least"]
+    print_table(["sequences", "terms", *summary, "mpmath Levin u"], rows)
+
+    sweeps = {"smooth": SMOOTH, "oscillating": OSCILLATING, "cancelling": CANCELLING}
+    rows = [(f"{name} ({len(u)})", *_summary(_swept(u, device))) for name, u in sweeps.items()]
+    print_table(["families", *summary], rows)
 
     def row(case: Known) -> tuple[str, ...]:
         estimate = tx.extrapolate(torch.from_numpy(case.terms(20)).to(device))
         true = abs(estimate.value.item() - case.limit)
         return case.name, estimate.method, f"{true:.0e}", f"{estimate.error:.0e}"
 
-    shown = (case for case in DEVELOPMENT + HELD_OUT if case.name in _SHOWN)
+    shown = (case for case in DEVELOPMENT + SECOND_DEVELOPMENT if case.name in _SHOWN)
     print_table(["20 terms", "method", "true error", "estimate"], map(row, shown))

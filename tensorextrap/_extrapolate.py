@@ -1,47 +1,30 @@
 """The limit of a sequence whose terms are already at hand."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ._checks import check_number
 from ._kernels.portable import full_precision
-from ._leaves import rebuild
 from ._limits import auto, named
-from ._limits.candidates import NAMES
-from ._limits.limit import Limit
-from ._limits.terms import pack_terms
+from ._limits.combination import combination
+from ._limits.estimate import Estimate, Findings, publish
+from ._limits.refinement import Study
+from ._limits.terms import pack_noise, pack_terms
 from ._methods import METHODS, Method, Transformation, resolve
 from ._methods.arithmetic import widened
+from ._methods.polynomial import Projection
+from ._methods.richardson import Richardson
+from ._methods.tabular import Tabular, real_numbers
 from ._state import Layout
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """The outcome of `extrapolate`."""
-
-    value: Any
-    """The limit, in the structure, dtype and device of a term."""
-    error: Any
-    """An estimate of |value − limit| for each entry. It is real and carries no derivative."""
-    table: Any = field(repr=False)
-    """If asked for, `table[k][n]` is the estimate of order k from the terms that start at n."""
-    _method: str | Tensor = field(repr=False)
-    _layout: Layout = field(repr=False)
-
-    @property
-    def method(self) -> Any:
-        """The method's name. For "auto" it is per entry: a NumPy array, unless there is one."""
-        if isinstance(self._method, str):
-            return self._method
-        names = np.array(NAMES, dtype=object)
-        parts = _entries(self._method, self._layout)
-        return rebuild(self._layout.outline, (names[part.cpu().numpy()] for part in parts))
+Numbers = Sequence[float] | Tensor | np.ndarray
 
 
 def extrapolate(
@@ -49,75 +32,131 @@ def extrapolate(
     method: str | Method = "auto",
     batch_dims: int = 0,
     *,
+    steps: Numbers | None = None,
+    noise: float | Numbers | None = None,
+    rtol: float | None = None,
+    atol: float = 0.0,
     table: bool = False,
     group: "ProcessGroup | None" = None,
 ) -> Estimate:
     """Estimate the limit of a sequence, or the antilimit of one that diverges.
 
-    Args:
-        terms: A list of states, or a tensor or array with the sequence on axis 0 (or a dict of
-            such). For a series, pass the partial sums.
-        method: "auto" chooses a scalar method for each entry. Any other runs at its `order` on
-            the latest terms, or without one at the highest order that the terms allow.
-        batch_dims: How many leading axes of a term index independent sequences. It matters only
-            to the vector methods.
-        table: Whether to keep the whole table of a named method.
-        group: The processes that each hold a shard of every term.
+    Parameters
+    ----------
+    terms : list, Tensor, ndarray, DataFrame or dict
+        A list of numbers or states, an array with the sequence on axis 0, a data frame with a
+        term in each row, or a dict of sequences. For a series, pass the partial sums.
+    method : str or Transformation
+        "auto" chooses a scalar method for each entry, and has the most reliable error.
+    batch_dims : int
+        How many leading axes of a term index independent sequences.
+    steps : sequence of float, optional
+        The positive step, such as a mesh width, at which each term was computed, in any order.
+        The limit is then the value at step zero, and the result has the observed `order`.
+    noise : float or array_like, optional
+        The standard deviation of the terms: one number, one for each term, or one for each entry
+        of each term. It is carried into the error, and with `steps` it leads to a least-squares
+        fit. Vector methods do not take it.
+    rtol, atol : float
+        The tolerance behind `converged`. It changes nothing else, and missing it gives no
+        warning. By default `rtol` is the square root of the terms' machine epsilon.
+    table : bool
+        Whether to keep the whole table of a named method.
+    group : ProcessGroup, optional
+        The processes that each hold a shard of every term.
+
+    Returns
+    -------
+    Estimate
+        The `value` and its `error`.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import tensorextrap as tx
+    >>> n = torch.arange(1, 21, dtype=torch.float64)
+    >>> print(f"{tx.extrapolate((1 / n**2).cumsum(0)).value:.10f}")
+    1.6449340668
+    >>> drag = tx.extrapolate([1.03, 1.013333, 1.005208], steps=[1 / 10, 1 / 15, 1 / 24])
+    >>> print(f"{drag.value:.4f}, order {drag.order:.2f}")
+    1.0000, order 2.00
     """
-    chosen = resolve(method)
+    chosen = _transformation(method, table)
+    check_number("rtol", 0 if rtol is None else rtol)
+    check_number("atol", atol)
     s, layout = pack_terms(terms, batch_dims, group)
+    sigma = None if noise is None else pack_noise(noise, s, layout)
     with full_precision(layout.device):
-        if chosen == METHODS["auto"]:
-            _check_auto(len(s), table)
-            limit = auto.choose(widened(s.flatten(1)), layout)
-            return _unpack(limit, s, layout, limit.choice, None)
-        if not isinstance(chosen, Transformation):
-            names = ", ".join(n for n, m in METHODS.items() if isinstance(m, Transformation))
-            raise ValueError(f"{method!r} steers an iteration; for stored terms use auto, {names}")
-        if chosen.warmup:
-            raise ValueError("warmup belongs to an iteration; slice the first terms off instead")
-        limit = named.apply(chosen, s, layout)
-        columns = named.tabulate(chosen, s, layout) if table else None
-        name = method.lower() if isinstance(method, str) else _name_of(chosen)
-        return _unpack(limit, s, layout, name, columns)
+        if steps is not None:
+            found = _with_steps(chosen, Study(_steps(steps, chosen), s, sigma, layout), table)
+        elif chosen is None:
+            found = _automatic(s, sigma, layout)
+        else:
+            found = _named(chosen, s, sigma, layout, table)
+        if chosen is not None:
+            found = found._replace(
+                method=method.lower() if isinstance(method, str) else _name_of(chosen)
+            )
+        return publish(found, s, layout, layout.eps**0.5 if rtol is None else rtol, atol)
 
 
-def _check_auto(count: int, table: bool) -> None:
-    if table:
-        raise ValueError('"auto" has no single table; name a method, such as method="epsilon"')
-    if count < auto.FEWEST_TERMS:
-        raise ValueError(f"too few terms: at least {auto.FEWEST_TERMS} are needed, not {count}")
+def _transformation(method: str | Method, table: bool) -> Transformation | None:
+    """The method, which is None for "auto"."""
+    chosen = resolve(method)
+    if chosen == METHODS["auto"]:
+        if table:
+            raise ValueError('"auto" has no single table; name a method, such as method="epsilon"')
+        return None
+    if not isinstance(chosen, Transformation):
+        names = ", ".join(n for n, m in METHODS.items() if isinstance(m, Transformation))
+        raise ValueError(f"{method!r} steers an iteration; for stored terms use auto, {names}")
+    if chosen.warmup:
+        raise ValueError("warmup belongs to an iteration; slice the first terms off instead")
+    return chosen
+
+
+def _steps(steps: Numbers, method: Transformation | None) -> tuple[float, ...]:
+    h = real_numbers("steps", steps)
+    if min(h) <= 0:
+        raise ValueError(f"steps must be positive, but one is {min(h)}")
+    if any(getattr(method, name, None) is not None for name in ("nodes", "ratio", "g")):
+        raise ValueError("give steps, or a method with its own nodes, ratio or g, but not both")
+    return h
+
+
+def _automatic(s: Tensor, noise: Tensor | None, layout: Layout) -> Findings:
+    if len(s) < auto.FEWEST_TERMS:
+        raise ValueError(f"too few terms: at least {auto.FEWEST_TERMS} are needed, not {len(s)}")
+    limit = auto.choose(widened(s.flatten(1)), noise, layout)
+    return Findings(limit, limit.choice)
+
+
+def _named(
+    method: Transformation, s: Tensor, noise: Tensor | None, layout: Layout, table: bool
+) -> Findings:
+    if isinstance(method, Tabular):
+        method._check_length(len(s))
+    if isinstance(method, Richardson) and method.nodes is not None:
+        limit = Study(method.nodes, s, noise, layout).apply(method)
+    else:
+        limit = named.apply(method, s, noise, layout)
+    return Findings(
+        limit,
+        table=named.tabulate(method, s, layout) if table else None,
+        combination=combination(method, s, layout) if isinstance(method, Projection) else None,
+    )
+
+
+def _with_steps(method: Transformation | None, study: Study, table: bool) -> Findings:
+    if method is None:
+        limit = study.best()
+        return Findings(limit, "richardson", order=limit.choice)
+    limit = study.apply(method)
+    order = study.best().choice if len(study.steps) > 2 else torch.full_like(limit.error, torch.nan)
+    columns = named.tabulate(study.configured(method), study.terms, study.layout) if table else None
+    return Findings(limit, order=order, table=columns)
 
 
 def _name_of(method: Method) -> str:
     names = (name for name, default in METHODS.items() if type(default) is type(method))
     return next(names, type(method).__name__)
-
-
-def _entries(flat: Tensor, layout: Layout) -> list[Tensor]:
-    """Real values, one for each packed entry, in the local shape of each part."""
-    pieces = flat.reshape(layout.batch, layout.n).split(layout._widths, 1)
-    return [
-        piece.reshape(*leaf.shape, 2).amax(-1)
-        if layout._is_split(leaf)
-        else piece.reshape(leaf.shape)
-        for piece, leaf in zip(pieces, layout.leaves, strict=True)
-    ]
-
-
-def _unpack(
-    limit: Limit, s: Tensor, layout: Layout, method: str | Tensor, columns: list[Tensor] | None
-) -> Estimate:
-    def state(flat: Tensor) -> Any:
-        return layout.unpack(flat.to(layout.dtype, copy=True).reshape(layout.batch, layout.n))
-
-    # A sequence with a term that is not finite has no limit, whatever its other terms suggest.
-    mean = s.new_full((len(s),), 1 / len(s)) @ s.detach().flatten(1)
-    value = torch.where(mean.isfinite(), limit.value, torch.nan)
-    error = torch.where(value.isfinite(), limit.error.nan_to_num(torch.inf, torch.inf), torch.inf)
-    errors = (
-        leaf.write(part.to(leaf.dtype.to_real()))
-        for part, leaf in zip(_entries(error, layout), layout.leaves, strict=True)
-    )
-    table = columns and tuple(tuple(map(state, column)) for column in columns)
-    return Estimate(state(value), rebuild(layout.outline, errors), table, method, layout)

@@ -1,6 +1,7 @@
 """The estimate of one given method, and a guide to its error."""
 
-from bisect import bisect_right
+from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,42 +9,40 @@ from torch import Tensor
 from .._kernels import fused
 from .._methods import Transformation
 from .._methods.arithmetic import along_terms, delta, is_differentiated, widened
+from .._methods.elimination import EAlgorithm
 from .._methods.epsilon import Epsilon
 from .._methods.levin import Levin
 from .._methods.tabular import Entrywise, Span, Tabular, mended
 from .._state import Layout
 from .drift import drift
-from .limit import Limit, in_chunks, pick
-from .repeats import skipping_repeats
+from .limit import Limit, Terms, in_chunks, pick
+from .rounding import with_rounding
+from .usable import before_cancellation, skipping_repeats
+from .windows import steadiest
 
 MOST_TERMS = 257  # without an order, only the latest so many are used
-_CHUNK_NUMBERS = 400_000
+_FEW, _MANY = 14, 24  # terms
+_CHUNK_NUMBERS = 200_000
 
 
-def highest_order(method: Transformation, count: int, layout: Layout) -> int:
-    """The highest order that `count` terms allow; 0 if they allow none."""
-    return bisect_right(range(1, count), count, key=lambda k: method._terms_needed(k, layout))
-
-
-def apply(method: Transformation, s: Tensor, layout: Layout) -> Limit:
+def apply(method: Transformation, s: Tensor, noise: Tensor | None, layout: Layout) -> Limit:
     """The method's estimate from terms (count, batch, n), flattened over batch and n."""
-    order = _order(method, len(s), layout)
-    if not isinstance(method, Tabular):
-        return _project(method, s, order, layout)
-    if not isinstance(method, Entrywise):
+    order = order_for(method, len(s), layout)
+    if isinstance(method, Entrywise):
+        return _entrywise(method, widened(s.flatten(1)), noise, layout)
+    if isinstance(method, EAlgorithm) and (len(s) > order + 1 or noise is not None):
+        terms = with_rounding(widened(s.flatten(1)), noise, layout.eps)
+        return steadiest(method, terms, layout, partial(_copy_by_copy, method))
+    if noise is not None:
+        raise ValueError(f"noise is for the scalar methods and auto, not {type(method).__name__}")
+    if isinstance(method, Tabular):
         return Limit(*(part.flatten() for part in _read(method, widened(s), layout)))
-    s = widened(s.flatten(1))
-    has_kernel = isinstance(method, Epsilon) or (
-        isinstance(method, Levin) and method.variant != "v"
-    )
-    if has_kernel and not is_differentiated(s) and fused.is_fused(s):
-        return _fused(method, s.contiguous(), layout)
-    return _portable(method, s, layout)
+    return _project(method, s, order, layout)
 
 
 def tabulate(method: Transformation, s: Tensor, layout: Layout) -> list[Tensor]:
     """The columns of the method's table, each (rows, batch, n)."""
-    order = _order(method, len(s), layout)
+    order = order_for(method, len(s), layout)
     if isinstance(method, Tabular):
         return mended(method._columns(widened(s), Span(order, 0, layout)))
     columns = [s]
@@ -53,29 +52,22 @@ def tabulate(method: Transformation, s: Tensor, layout: Layout) -> list[Tensor]:
     return columns
 
 
-def _most_useful(method: Transformation, layout: Layout) -> int:
+def order_for(method: Transformation, count: int, layout: Layout) -> int:
     """The order asked for, or else the highest that could help."""
-    most = min(highest_order(method, MOST_TERMS, layout), method._most_useful(layout))
-    return method._fixed_order(layout) or most
-
-
-def _order(method: Transformation, count: int, layout: Layout) -> int:
-    allowed = highest_order(method, count, layout)
-    order = method._fixed_order(layout) or min(allowed, _most_useful(method, layout))
+    allowed = method._highest_order(min(count, MOST_TERMS), layout)
+    order = method._fixed_order(layout) or min(allowed, method._most_useful(layout))
     needed = method._terms_needed(max(order, 1), layout)
     if count < needed:
         raise ValueError(
             f"too few terms: {type(method).__name__} of order {max(order, 1)} needs at least "
             f"{needed} terms, not {count}"
         )
-    if isinstance(method, Tabular):
-        method._check_length(count)
     return order
 
 
 def _span(method: Tabular, count: int, layout: Layout) -> Span:
     """The latest terms that the order needs, and spare ones to give the estimate neighbours."""
-    order = min(_most_useful(method, layout), highest_order(method, count, layout))
+    order = order_for(method, count, layout)
     first = count - method._terms_needed(order, layout) - method._spare_terms
     return Span(order, max(first, 0), layout)
 
@@ -91,24 +83,66 @@ def _read(method: Tabular, s: Tensor, layout: Layout) -> Limit:
     order = (useful * orders).amax(0)
     moved = pick(change, order)
     moved = torch.where(moved < torch.inf, moved, pick(gain, (order - 1).clamp(min=0)))
-    return Limit(pick(values, order), memory * (moved + pick(noise, order)), order * 0)
+    return Limit.of(pick(values, order), memory * (moved + pick(noise, order)))
 
 
-def _portable(method: Entrywise, s: Tensor, layout: Layout) -> Limit:
-    def read(terms: Tensor) -> Limit:
-        return _read(method, terms, layout)
+def _entrywise(method: Entrywise, s: Tensor, noise: Tensor | None, layout: Layout) -> Limit:
+    def portable(entries: Tensor | slice) -> Limit:
+        terms = with_rounding(s, noise, layout.eps, entries)
+        return in_chunks(lambda some: sound(terms.at(some)), terms.s, _CHUNK_NUMBERS)
 
-    def read_without_repeats(terms: Tensor) -> Limit:
-        rounding = layout.eps / 2 * terms.detach().abs()
-        return skipping_repeats(read, terms, rounding, method._terms_needed(1, layout))
+    def sound(terms: Terms) -> Limit:
+        fewest = method._terms_needed(method.order or 1, layout)
+        estimate = partial(skipping_repeats, read, fewest=method._terms_needed(1, layout))
+        return before_cancellation(
+            estimate if method._skips_repeats else read, terms, fewest, layout.eps
+        )
 
-    estimate = read_without_repeats if method._skips_repeats else read
-    return in_chunks(estimate, s, max(_CHUNK_NUMBERS // len(s), 1))
+    def read(terms: Terms) -> Limit:
+        # Leaving out repeats may leave too few terms for the order.
+        allowed = method._highest_order(len(terms.s), layout)
+        fitting = replace(method, order=allowed) if allowed < (method.order or 0) else method
+
+        def choose(entries: Tensor | slice) -> Limit:
+            return steadiest(
+                fitting, terms.at(entries), layout, lambda *given: list(fitting._columns(*given))
+            )
+
+        if noise is not None or not _reads_latest(fitting, len(terms.s), layout):
+            return choose(slice(None))
+        limit = _read(fitting, terms.s, layout)
+        return limit.redone(_may_improve(fitting, limit, len(terms.s), layout), choose)
+
+    if noise is not None or not (_has_kernel(method, s) and _reads_latest(method, len(s), layout)):
+        return portable(slice(None))
+    limit, irregular = _fused(method, s.contiguous(), layout)
+    return limit.redone(irregular | _may_improve(method, limit, len(s), layout), portable)
 
 
-def _fused(method: Entrywise, s: Tensor, layout: Layout) -> Limit:
+def _reads_latest(method: Entrywise, count: int, layout: Layout) -> bool:
+    """Whether `_read` is worth trying before the choice of a window, which costs far more."""
+    if method.order is None:
+        return method._knows_its_noise and not (method._starts_from_zero and count > MOST_TERMS)
+    return count == method._terms_needed(method.order, layout)
+
+
+def _may_improve(method: Entrywise, limit: Limit, count: int, layout: Layout) -> Tensor:
+    """Few terms need another window only if their estimate is poor, and many unless it is exact."""
+    if method.order or count <= _FEW:
+        return torch.zeros_like(limit.error, dtype=torch.bool)
+    good = layout.eps**0.3 if count <= _MANY else 2**10 * layout.eps
+    return ~(limit.error <= good * limit.value.detach().abs())
+
+
+def _has_kernel(method: Entrywise, s: Tensor) -> bool:
+    levin = isinstance(method, Levin) and method.variant != "v" and not method.first_term
+    return (levin or isinstance(method, Epsilon)) and fused.is_fused(s) and not is_differentiated(s)
+
+
+def _fused(method: Entrywise, s: Tensor, layout: Layout) -> tuple[Limit, Tensor]:
+    """What `_read` gives, and which sequences may hold repeats or a ruined tail."""
     span = _span(method, len(s), layout)
-    value, error, repeats = fused.read_tables(
+    value, error, irregular = fused.read_tables(
         s,
         drift(s).memory,
         method._coefficients(s[span.first :], span) if isinstance(method, Levin) else None,
@@ -117,8 +151,14 @@ def _fused(method: Entrywise, s: Tensor, layout: Layout) -> Limit:
         stop_early=method.order is None,
         eps=layout.eps,
     )
-    limit = Limit(value, error, torch.zeros_like(repeats, dtype=torch.long))
-    return limit.redone(repeats, lambda entries: _portable(method, s[:, entries], layout))
+    return Limit.of(value, error), irregular
+
+
+def _copy_by_copy(method: Tabular, copies: Tensor, span: Span) -> list[Tensor]:
+    """The table of each copy, for a method whose options have the shape of the terms."""
+    shape = (span.layout.batch, span.layout.n)
+    tables = (method._columns(copy.unflatten(1, shape), span) for copy in copies.unbind(1))
+    return [torch.stack(columns, 1).flatten(2) for columns in zip(*tables, strict=True)]
 
 
 def _transform(method: Transformation, s: Tensor, order: int, layout: Layout) -> Tensor:
@@ -136,4 +176,4 @@ def _project(method: Transformation, s: Tensor, order: int, layout: Layout) -> L
         neighbour = _transform(method, s, order - 1, layout) if order > 1 else s[-1]
     change = (value - neighbour).detach().abs() + layout.eps * value.detach().abs()
     error = (drift(s).memory * change).flatten()
-    return Limit(value.flatten(), error, torch.zeros_like(error, dtype=torch.long))
+    return Limit.of(value.flatten(), error)

@@ -43,6 +43,8 @@ def _states(terms: Any) -> Any:
         if len({len(stack) for stack in stacks}) > 1:
             raise ValueError(f"the parts of terms differ in length: {list(map(len, stacks))}")
         return [dict(zip(terms, row, strict=True)) for row in zip(*stacks, strict=True)]
+    if hasattr(terms, "columns") and hasattr(terms, "to_numpy"):
+        return _states(_rows_of(terms))
     if getattr(terms, "ndim", 1) == 0:
         raise ValueError("terms must have the sequence on axis 0, but has no axis")
     if isinstance(terms, np.ma.MaskedArray):
@@ -53,6 +55,30 @@ def _states(terms: Any) -> Any:
     if isinstance(terms, (str, bytes, set, frozenset)) or not isinstance(terms, Iterable):
         raise TypeError(f"terms must be a list, a tensor or an array, not {type(terms).__name__}")
     return [_plain_number(term) for term in terms]
+
+
+def _rows_of(frame: Any) -> np.ndarray:
+    """A data frame holds a term in each row, though iterating over it gives its column labels."""
+    columns = {name: np.asarray(frame[name].to_numpy()) for name in frame.columns}
+    if words := [name for name, column in columns.items() if column.dtype.kind not in "biufc"]:
+        raise TypeError(f"the columns {words} of terms do not hold numbers; select the others")
+    rows = frame.to_numpy()
+    return rows.astype(np.result_type(*columns.values())) if rows.dtype == object else rows
+
+
+def pack_noise(noise: Any, s: Tensor, layout: Layout) -> Tensor:
+    """A number, one for each term, or one for each entry of each term, as (count, 1 or entries)."""
+    if isinstance(noise, Number) or getattr(noise, "ndim", 1) == 0:
+        noise = [noise] * len(s)
+    packed = pack_terms(noise, 0, None)[0].detach()
+    if len(packed) != len(s) or packed.shape[-1] not in (1, layout.batch * layout.n):
+        raise ValueError(
+            f"noise must be a number, have one for each of the {len(s)} terms, "
+            "or have the shape of the terms"
+        )
+    if packed.is_complex() or not (packed.is_meta or (packed.isfinite() & (packed >= 0)).all()):
+        raise ValueError("noise must be real, finite and zero or positive")
+    return packed.flatten(1).to(widened(s[:0]).real)
 
 
 def _plain_number(term: Any) -> Any:

@@ -1,6 +1,7 @@
 """The two kinds of method: those that mix a window of history, and sequence transformations."""
 
 import sys
+from bisect import bisect_right
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -159,6 +160,10 @@ class Transformation(Method):
     def _fixed_order(self, layout: Layout) -> int | None:
         """The order that the configuration asks for, if it asks for one."""
         return self.order
+
+    def _highest_order(self, count: int, layout: Layout) -> int:
+        """The highest order that `count` terms allow; 0 if they allow none."""
+        return bisect_right(range(1, count), count, key=lambda k: self._terms_needed(k, layout))
 
     def _most_useful(self, layout: Layout) -> int:
         """No order above this one can add anything."""

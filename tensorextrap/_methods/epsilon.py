@@ -53,6 +53,8 @@ class Epsilon(Entrywise):
     2.0
     """
 
+    _knows_its_noise: ClassVar[bool] = True
+
     def _recursion(self, s: Tensor, span: Span) -> Iterator[Tensor]:
         return shanks(s, span.order)
 

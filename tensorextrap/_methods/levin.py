@@ -54,6 +54,7 @@ class Levin(Entrywise):
     first_term: bool = False
 
     _spare_terms: ClassVar[int] = 0
+    _knows_its_noise: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -49,6 +49,7 @@ class Richardson(Interpolating):
 
     _stride: ClassVar[int] = 1
     _spare_terms: ClassVar[int] = 0
+    _knows_its_noise: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -95,6 +95,8 @@ class Entrywise(Tabular):
     """A scalar method: every entry of the terms is a sequence of its own."""
 
     default_order: ClassVar[int] = 3
+    # Whether `_diagonal` can tell by itself where rounding ends the gain of a short table.
+    _knows_its_noise: ClassVar[bool] = False
 
     @property
     def _skips_repeats(self) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._methods.arithmetic import binary_unit, delta, product, quotient, widened
+from .._toolkit import binary_unit, product, quotient, widened
 from ._inputs import as_argument, as_coefficients
 
 _ROUNDINGS = 16  # a difference within so many roundings of zero is zero
@@ -14,7 +14,22 @@ _ROUNDINGS = 16  # a difference within so many roundings of zero is zero
 
 @dataclass(frozen=True, eq=False)
 class ContinuedFraction:
-    """b₀ + a₁z / (b₁ + a₂z / (b₂ + …)), from a = (a₁, a₂, …) and b = (b₀, b₁, …) on axis 0."""
+    """The continued fraction b₀ + a₁z / (b₁ + a₂z / (b₂ + …)). Call it at z.
+
+    Parameters
+    ----------
+    a : list, Tensor or ndarray
+        a₁, a₂, … along axis 0. Further axes are a batch.
+    b : list, Tensor or ndarray
+        b₀, b₁, …, one more than there are of `a`.
+
+    Examples
+    --------
+    >>> import tensorextrap as tx
+    >>> root = tx.series.ContinuedFraction([1] * 20, [1] + [2] * 20)
+    >>> round(root().item(), 10)
+    1.4142135624
+    """
 
     a: Any
     b: Any
@@ -28,7 +43,24 @@ class ContinuedFraction:
             )
 
     def convergents(self, z: Any = 1) -> Tensor:
-        """C₀, C₁, … on axis 0, ready for `extrapolate`. One at a pole is infinite."""
+        """The fraction cut off after each of its terms.
+
+        Parameters
+        ----------
+        z : number or Tensor
+            The argument, which broadcasts with the batch of coefficients.
+
+        Returns
+        -------
+        Tensor
+            C₀, C₁, … on axis 0, ready for `extrapolate`. One at a pole is infinite.
+
+        Examples
+        --------
+        >>> import tensorextrap as tx
+        >>> tx.series.ContinuedFraction([1, 1], [1, 2, 2]).convergents().tolist()
+        [1.0, 1.5, 1.4]
+        """
         numerators, denominators = self._recur(z)
         return torch.stack(numerators) / torch.stack(denominators)
 
@@ -58,6 +90,23 @@ def continued_fraction(coefficients: Any) -> ContinuedFraction:
     it ends, and the remaining a are zero. The a are c₁, then −q₁, −e₁, −q₂, … from the top of
     `qd(coefficients[1:])`; they are found by dividing series, which a zero further down in that
     table does not stop.
+
+    Parameters
+    ----------
+    coefficients : list, Tensor or ndarray
+        c₀, c₁, … along axis 0. Further axes are a batch.
+
+    Returns
+    -------
+    ContinuedFraction
+        Differentiable in the coefficients.
+
+    Examples
+    --------
+    >>> import tensorextrap as tx
+    >>> log1p = tx.series.continued_fraction([0] + [-((-1) ** k) / k for k in range(1, 16)])
+    >>> round(log1p(3.0).item(), 5)  # log 4, far beyond the radius of the series
+    1.38629
     """
     given, eps = as_coefficients(coefficients, 2, "a continued fraction")
     c = widened(given)
@@ -87,6 +136,23 @@ def qd(coefficients: Any) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
 
     Column qₖ tends to the reciprocal of the k-th nearest pole. Columns after an e that is all
     zero are zero; an entry that divides by any other zero is NaN or infinite.
+
+    Parameters
+    ----------
+    coefficients : list, Tensor or ndarray
+        c₀, c₁, … along axis 0, of which only the last may be zero. Further axes are a batch.
+
+    Returns
+    -------
+    q, e : tuple of Tensor
+        The columns of the table.
+
+    Examples
+    --------
+    >>> import tensorextrap as tx
+    >>> q, e = tx.series.qd([2**k + 1 for k in range(20)])
+    >>> round(q[0][-1].item(), 3), round(q[1][-1].item(), 3)
+    (2.0, 1.0)
     """
     given, _ = as_coefficients(coefficients, 2, "the qd table")
     c = widened(given)
@@ -94,7 +160,7 @@ def qd(coefficients: Any) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
         raise ValueError("the qd table divides by the coefficients, but one of them is zero")
     q, e = [quotient(c[1:], c[:-1])], [torch.zeros_like(c)]
     while len(q[-1]) > 1:
-        e.append(delta(q[-1]) + e[-1][1 : len(q[-1])])
+        e.append(q[-1].diff(dim=0) + e[-1][1 : len(q[-1])])
         if len(e[-1]) == 1:
             break
         following = product(q[-1][1:-1], quotient(e[-1][1:], e[-1][:-1]))

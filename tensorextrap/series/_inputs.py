@@ -1,12 +1,14 @@
-"""Coefficients and arguments as tensors."""
+"""Coefficients, arguments and the values of a user's function as tensors."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._leaves import as_tensor
-from .._limits.terms import pack_terms
+from .._toolkit import as_tensor, pack_terms, widened
+
+Function = Callable[[Tensor], Any]
 
 
 def as_coefficients(values: Any, least: int, purpose: str) -> tuple[Tensor, float]:
@@ -33,3 +35,32 @@ def as_argument(z: Any, like: Tensor) -> Tensor | complex:
 def leading(flags: Tensor) -> Tensor:
     """How many of the flags along the last axis hold before the first that does not."""
     return torch.cumprod(flags.long(), -1).sum(-1, keepdim=True)
+
+
+def as_points(**given: Any) -> tuple[Tensor, ...]:
+    """Arguments in one shape, on the device and in the precision of any that is a tensor."""
+    tensors = [point for point in given.values() if isinstance(point, Tensor)]
+    points = [as_tensor(point, name) for name, point in given.items()]
+    inexact = [point for point in tensors if point.is_floating_point() or point.is_complex()]
+    dtype = torch.cfloat if any(point.is_complex() for point in points) else torch.half
+    for point in inexact or map(widened, points):
+        dtype = torch.promote_types(dtype, point.dtype)
+    device = tensors[0].device if tensors else "cpu"
+    return torch.broadcast_tensors(*(point.to(device, dtype) for point in points))
+
+
+def on_axis_0(values: Tensor, like: Tensor) -> Tensor:
+    """A vector that broadcasts along a new first axis of `like`."""
+    return values.reshape(-1, *[1] * like.ndim)
+
+
+def evaluate(f: Function, points: Tensor) -> Tensor:
+    values = as_tensor(f(points), "the value of f")
+    if values.ndim == 0:
+        values = values.expand(points.shape)
+    if values.shape[: points.ndim] != points.shape:
+        raise ValueError(
+            f"f must return a value for each point: its shape must start with "
+            f"{tuple(points.shape)}, not be {tuple(values.shape)}"
+        )
+    return values if values.is_floating_point() or values.is_complex() else values.to(points.dtype)

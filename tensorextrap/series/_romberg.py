@@ -1,115 +1,112 @@
 """Romberg's rule: Richardson extrapolation of trapezoidal sums."""
 
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
-
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_number
-from .._extrapolate import extrapolate
-from .._leaves import as_tensor
-from .._methods.arithmetic import along_terms, widened
-from .._methods.richardson import Richardson
-from .._outcome import ConvergenceWarning
+from .. import Richardson, extrapolate
+from .._toolkit import OnFailure, check_count, check_number, check_on_failure, report
+from ._inputs import Function, as_points, evaluate, on_axis_0
+from ._result import Integral, in_words
 
 _FIRST_CHECK = 5  # on a coarser grid an oscillating integrand too easily looks constant
-
-
-@dataclass(frozen=True, eq=False)
-class Integral:
-    """The outcome of `romberg`, with the shape of one value of the integrand."""
-
-    value: Tensor
-    error: Tensor
-    converged: Tensor
-    evals: int
-    """The points at which the integrand was evaluated."""
-    table: Any = field(repr=False)
-    """`table[k][n]` is the rule of order 2k + 2 on 2ⁿ panels."""
+_GAUSS_POINTS = 16
 
 
 def romberg(
-    f: Callable[[Tensor], Any],
-    a: Any,
-    b: Any,
+    f: Function,
+    a: complex | Tensor,
+    b: complex | Tensor,
     *,
     rtol: float | None = None,
     atol: float = 0.0,
     max_levels: int = 16,
+    on_failure: OnFailure = "warn",
 ) -> Integral:
-    """The integral of `f` from `a` to `b`, halving the step until error ≤ atol + rtol · ∫|f|.
+    """Integrate a smooth function, halving the step until error ≤ atol + rtol · ∫|f|.
 
-    Args:
-        f: Takes points on axis 0, followed by the shape of the bounds, and returns a value of any
-            shape for each.
-        a: The lower bound. The bounds broadcast, and set the dtype and device of the points.
-        b: The upper bound.
-        rtol: By default 1e-12 in double precision, and 1e-5 in single.
-        atol: The error that is accepted whatever the integrand's size.
-        max_levels: The most halvings. A `ConvergenceWarning` says if they were not enough.
+    A periodic integrand can look constant on every grid so far. So a result counts as converged
+    only when a Gauss rule, whose points lie off the grids, confirms it.
+
+    Parameters
+    ----------
+    f : callable
+        Takes points on axis 0, followed by the shape of the bounds, and returns a value of any
+        shape for each.
+    a, b : number or Tensor
+        The bounds. They broadcast, may be complex, and set the dtype and device of the points.
+    rtol : float, optional
+        By default 1e-12 in double precision, and 1e-5 in single.
+    atol : float
+        The error that is accepted whatever the integrand's size.
+    max_levels : int
+        The most halvings.
+    on_failure : {"warn", "raise", "ignore"}
+        What to do if they were not enough.
+
+    Returns
+    -------
+    Integral
+        Differentiable in the bounds and in whatever `f` closes over.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import tensorextrap as tx
+    >>> round(tx.series.romberg(torch.sin, 0, torch.pi).value.item(), 12)
+    2.0
     """
     check_count("max_levels", max_levels, 2)
     check_number("atol", atol)
     check_number("rtol", rtol or 0)
-    a, b = _bounds(a, b)
-    ends = _evaluate(f, torch.stack([a, b]))
-    if rtol is None:
-        rtol = max(1e-12, 84 * torch.finfo(ends.dtype).eps)
-    width = (b - a).reshape(a.shape + (1,) * (ends.ndim - 1 - a.ndim))
-    mean, size = ends.mean(0), ends.detach().abs().mean(0)
+    check_on_failure(on_failure)
+    start, stop = as_points(a=a, b=b)
+    if not (start.isfinite().all() and stop.isfinite().all()):
+        raise ValueError("the bounds must be finite; substitute a variable that makes them so")
+
+    def sample(fractions: np.ndarray) -> Tensor:
+        points = start + on_axis_0(start.real.new_tensor(fractions), start) * (stop - start)
+        return evaluate(f, points).to(start.device)
+
+    ends = evaluate(f, torch.stack([start, stop])).to(start.device)
+    eps = torch.finfo(ends.dtype).eps
+    rtol = max(1e-12, 84 * eps) if rtol is None else rtol
+    width = (stop - start).reshape(start.shape + (1,) * (ends.ndim - 1 - start.ndim))
+    mean, size, evals = ends.mean(0), ends.detach().abs().mean(0), 2
     sums = [width * mean]
     for level in range(1, max_levels + 1):
-        odd = torch.arange(1, 2**level, 2, dtype=a.real.dtype, device=a.device)
-        values = _evaluate(f, a + along_terms(odd / 2**level, a[None]) * (b - a))
+        values = sample(np.arange(1, 2**level, 2) / 2**level)
         mean, size = (mean + values.mean(0)) / 2, (size + values.detach().abs().mean(0)) / 2
         sums.append(width * mean)
+        evals += len(values)
         if level < min(_FIRST_CHECK, max_levels):
             continue
         table = extrapolate(sums, Richardson(level, ratio=2, exponents=(2, 4)), table=True).table
         rules = torch.stack([column[0] for column in table[-3:]])
         scale = size * width.detach().abs()
         # Two steps, since across a kink or a jump one may be small by chance.
-        error = rules.detach().diff(dim=0).abs().amax(0) + torch.finfo(mean.dtype).eps * scale
-        finite = sums[-1].isfinite()
-        converged = finite & (error <= atol + rtol * scale)
-        if (converged | ~finite).all():
-            break
-    if not converged.all():
-        advice = "raise max_levels, or split the interval where f is not smooth"
-        cause = f"error {error.max():.3g}; {advice}" if finite.all() else "f is not finite"
-        message = f"not converged after {2**level + 1} points: {cause}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    error = torch.where(finite, error, torch.inf)
-    return Integral(rules[-1], error, converged, 2**level + 1, table)
+        error = rules.detach().diff(dim=0).abs().amax(0) + eps * scale
+        finite, tolerance = sums[-1].isfinite(), atol + rtol * scale
+        claims = error <= tolerance
+        if (claims | ~finite).all() or (level == max_levels and claims.any()):
+            nodes, weights = _gauss_rule(max(2**level // (2 * _GAUSS_POINTS), 1))
+            values = sample(nodes).detach()
+            gauss = width * (on_axis_0(scale.new_tensor(weights), scale) * values).sum(0)
+            error = error.maximum((gauss - rules[-1]).detach().abs())
+            evals += len(values)
+            if ((error <= tolerance) | ~error.isfinite()).all():
+                break
+    error = error.nan_to_num(torch.inf, torch.inf)
+    converged = finite & (error <= tolerance)
+    advice = "raise max_levels, or split the interval where f is not smooth"
+    message = in_words(error, converged, evals, advice)
+    integral = Integral(rules[-1], error, converged, evals, table, message=message)
+    report(integral, on_failure)
+    return integral
 
 
-def _bounds(a: Any, b: Any) -> tuple[Tensor, ...]:
-    """The bounds in one shape, on the device and in the precision of any that is a tensor."""
-    tensors = [bound for bound in (a, b) if isinstance(bound, Tensor)]
-    a, b = as_tensor(a, "a"), as_tensor(b, "b")
-    dtype = torch.promote_types(a.dtype, b.dtype)
-    if len(tensors) == 1 and tensors[0].is_floating_point():
-        dtype = torch.promote_types(
-            tensors[0].dtype, torch.cfloat if dtype.is_complex else torch.half
-        )
-    a, b = (bound.to(tensors[0].device if tensors else "cpu", dtype) for bound in (a, b))
-    if not (dtype.is_floating_point or dtype.is_complex):
-        a, b = widened(a), widened(b)
-    if not (a.isfinite().all() and b.isfinite().all()):
-        raise ValueError("the bounds must be finite; substitute a variable that makes them so")
-    return torch.broadcast_tensors(a, b)
-
-
-def _evaluate(f: Callable[[Tensor], Any], points: Tensor) -> Tensor:
-    values = as_tensor(f(points), "the value of f").to(points.device)
-    if values.ndim == 0:
-        values = values.expand(points.shape)
-    if values.shape[: points.ndim] != points.shape:
-        raise ValueError(
-            f"f must return a value for each point: its shape must start with "
-            f"{tuple(points.shape)}, not be {tuple(values.shape)}"
-        )
-    return values if values.is_floating_point() or values.is_complex() else values.to(points.dtype)
+def _gauss_rule(panels: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and weights of a composite Gauss–Legendre rule on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
+    nodes = (np.arange(panels)[:, None] + (nodes + 1) / 2) / panels
+    return nodes.ravel(), np.tile(weights / (2 * panels), panels)

@@ -111,3 +111,22 @@ def test_y_of_the_wrong_size_is_named():
         tx.fixed_point(torch.cos, randn(5), tx.MMPE(2, y=randn(3, 5)))
     with pytest.raises(ValueError, match=r"y has shape \(4,\), expected \(5,\)"):
         tx.fixed_point(torch.cos, randn(5), tx.TEA(y=randn(4)))
+
+
+@pytest.mark.parametrize("method", [tx.RRE(), tx.MPE(3), tx.MMPE(2), tx.TEA(2)])
+def test_the_weights_and_the_generalised_residual(method):
+    matrix, shift = linear_system()
+    terms = iterates(matrix, shift, 7)
+    estimate = tx.extrapolate(terms, method)
+    assert estimate.weights.sum().item() == pytest.approx(1)
+    assert_close(estimate.weights @ terms, estimate.x)
+    assert_close(estimate.residual, matrix @ estimate.x + shift - estimate.x)
+
+
+def test_weights_are_matrices_and_tubes_in_the_other_algebras():
+    terms = randn(4, 2, 9, 3)
+    block = tx.extrapolate(terms, tx.RRE(algebra=tx.Block()), 1)
+    assert_close((terms @ block.weights).sum(0), block.value)
+    tubal = tx.extrapolate(terms, tx.RRE(algebra=tx.TProduct()), 1)
+    spectrum = torch.fft.fft(terms) * torch.fft.fft(tubal.weights)[:, :, None]
+    assert_close(torch.fft.ifft(spectrum.sum(0)).real, tubal.value)

@@ -3,9 +3,11 @@ import pytest
 import torch
 
 import tensorextrap as tx
-from benchmarks._known_limits import DEVELOPMENT, HELD_OUT
+from benchmarks._families import CANCELLING, OSCILLATING, SMOOTH
+from benchmarks._known_limits import DEVELOPMENT, HELD_OUT, SECOND_DEVELOPMENT
+from tensorextrap._kernels import fused
 
-KNOWN = {case.name: case for case in DEVELOPMENT + HELD_OUT}
+KNOWN = {case.name: case for case in DEVELOPMENT + SECOND_DEVELOPMENT + HELD_OUT}
 LIMITS = np.array([case.limit for case in KNOWN.values()])
 REAL = LIMITS.imag == 0
 
@@ -30,17 +32,74 @@ def test_accuracy(names, tolerance, count, device):
     assert estimate.error.max() < 100 * tolerance
 
 
-@pytest.mark.parametrize("count", [4, 7, 12, 20, 25, 100])
-def test_the_error_is_honest(count):
-    s = stacked(count)
-    noise = np.random.default_rng(count).normal(size=s.shape)
-    single = s.clip(-1e38, 1e38).astype("f")
-    variants = [s, single, single.astype(float), s.round(6), s + 1e-9 * noise, s + 1e-4 * noise]
-    covered = []
-    for terms in variants:
-        estimate = tx.extrapolate(terms)
-        covered.append(abs(estimate.value - LIMITS[REAL]) <= 10 * estimate.error + 1e-15)
-    assert np.mean(covered) >= 0.98
+def caution(terms, limits):
+    """The estimated error over the true one. Neither counts below one rounding."""
+    estimate, least = tx.extrapolate(terms), np.finfo(terms.dtype).eps * abs(limits).clip(min=1e-3)
+    assert np.isfinite(estimate.error).all()
+    return estimate.error.clip(min=least) / abs(estimate.value - limits).clip(min=least)
+
+
+def swept(families, count, members=16):
+    terms, limits = zip(*(family.sweep(count, members) for family in families), strict=True)
+    terms, limits = np.concatenate(terms, 1), np.concatenate(limits)
+    finite = np.isfinite(terms).all(0)
+    return terms[:, finite], limits[finite]
+
+
+@pytest.mark.parametrize(
+    ("spoil", "most"),
+    [
+        (lambda s, noise: s, 10),
+        (lambda s, noise: s.clip(-1e38, 1e38).astype("f"), 10),
+        (lambda s, noise: s.round(6), 20),
+        (lambda s, noise: s + 1e-9 * noise, 10),
+        (lambda s, noise: s + 1e-4 * noise, 10),
+    ],
+    ids=["double", "single", "decimals", "noise", "much noise"],
+)
+def test_the_error_is_honest_and_of_use(spoil, most):
+    sequences = [stacked(count) for count in (5, 7, 12, 20, 25, 100)]
+    spoilt = [spoil(s, np.random.default_rng(len(s)).normal(size=s.shape)) for s in sequences]
+    ratios = np.concatenate([caution(s, LIMITS[REAL].real) for s in spoilt])
+    assert np.mean(ratios >= 0.1) >= 0.99
+    assert np.median(ratios) <= most
+    assert np.quantile(ratios, 0.9) < 2000
+
+
+@pytest.mark.parametrize(("families", "most"), [(SMOOTH, 15), (OSCILLATING, 10)])
+def test_whole_families_have_an_honest_error(families, most):
+    ratios = np.concatenate([caution(*swept(families, count)) for count in (6, 12, 20, 50, 100)])
+    assert np.mean(ratios >= 0.1) >= 0.995
+    assert ratios.min() > 0.01
+    assert np.median(ratios) <= most
+
+
+@pytest.mark.parametrize("method", ["auto", "epsilon", tx.Epsilon(2), "aitken"])
+@pytest.mark.parametrize("count", [30, 60])
+def test_a_tail_ruined_by_cancellation_is_left_out(method, count):
+    terms, limits = swept(CANCELLING, count, 6)
+    estimate = tx.extrapolate(terms, method)
+    np.testing.assert_allclose(estimate.value, limits, rtol=1e-5)
+    if method == "auto":
+        assert (abs(estimate.value - limits) <= 10 * estimate.error).all()
+        assert np.median(estimate.error) < 1e-8
+
+
+def test_a_pause_near_a_saddle_is_not_taken_for_cancellation():
+    n = np.arange(120.0)
+    assert tx.extrapolate(1 + 0.5**n + 1 / (1 + 1.6 ** (70 - n))).value == pytest.approx(2, 1e-12)
+
+
+@pytest.mark.parametrize("count", [9, 20, 70])
+def test_the_fused_choice_matches_the_portable_one(count, monkeypatch):
+    terms, _ = swept(SMOOTH + OSCILLATING, count, 3)
+    quick = tx.extrapolate(terms)
+    monkeypatch.setattr(fused, "_library", None)
+    portable = tx.extrapolate(terms)
+    assert (abs(quick.value - portable.value) <= 10 * quick.error).all()
+    # Where rounding decides between candidates, a fused multiply-add may decide otherwise.
+    clear = quick.error > 1e-6
+    assert np.mean(np.isclose(quick.error, portable.error, rtol=0.2)[clear]) > 0.9
 
 
 @pytest.mark.parametrize("count", [10, 25, 1000])

@@ -25,7 +25,7 @@ class TestDefinitions:
     def test_shanks(self, k, dtype):
         s = random_terms(2 * k + 1, dtype=dtype)
         expected = ratio(exact(s)[: k + 1], hankel(np.diff(exact(s)), k))
-        assert value(s, "epsilon") == pytest.approx(expected, rel=1e-11)
+        assert value(s, "epsilon") == value(s, "shanks") == pytest.approx(expected, rel=1e-11)
 
     @precise
     def test_iterated_aitken(self, k, dtype):
@@ -43,6 +43,28 @@ class TestDefinitions:
         omega = a[:-1] * a[1:] / -np.diff(a) if variant == "v" else a * n ** (variant == "u")
         expected = ratio(exact(s)[1 : k + 2], [omega / n**i for i in range(k)])
         assert value(s, tx.Levin(variant=variant)) == pytest.approx(expected, rel=1e-11)
+
+    @precise
+    def test_weniger(self, k, dtype):
+        s = random_terms(k + 2, dtype=dtype)
+        omega = np.diff(exact(s))
+        rows = [[w / mp.rf(n + 1, i) for n, w in enumerate(omega)] for i in range(k)]
+        assert value(s, "weniger") == pytest.approx(ratio(exact(s)[:-1], rows), rel=1e-11)
+
+    @precise
+    def test_levin_sidi(self, k, dtype):
+        s = random_terms(2 * k + 3, dtype=dtype)
+        a, n = np.diff(exact(s)), exact(np.arange(2, 2 * k + 3))
+        rows = [g / n**i for i in range(k) for g in (n * a[:-1], n * n * np.diff(a))]
+        assert value(s, "levin-sidi") == pytest.approx(ratio(exact(s)[1:-1], rows), rel=1e-10)
+
+    @precise
+    def test_iterated_shanks(self, k, dtype):
+        s = expected = random_terms(4 * k + 1, dtype=dtype)
+        for _ in range(k):
+            windows = np.lib.stride_tricks.sliding_window_view(exact(expected), 5)
+            expected = [ratio(u[:3], hankel(np.diff(u), 2)) for u in windows]
+        assert value(s, "iterated-shanks") == pytest.approx(expected[0], rel=1e-10)
 
     @precise
     def test_e_algorithm(self, k, dtype):
@@ -104,13 +126,51 @@ def test_exact_on_the_kernel(method, remainder, device):
     assert value(terms, method).item() == pytest.approx(5, abs=1e-11)
 
 
-def test_levin_agrees_with_mpmath():
-    s = np.cumsum(N[:9] ** -2)
+@pytest.mark.parametrize(("kind", "name"), [(tx.Levin, "levin"), (tx.Weniger, "sidi")])
+@pytest.mark.parametrize("variant", "tuv")
+@pytest.mark.parametrize("terms", [N[:6] ** -2, ALTERNATING[:12], np.cumprod([1, *-N[:5] / 3])])
+def test_levin_and_weniger_agree_with_mpmath(kind, name, variant, terms):
+    s = np.cumsum(terms)
     with precise:
-        expected, _ = mp.levin(variant="u").update_psum(list(map(mp.mpf, s)))
-    # mpmath takes s₀ for a term, which lets it go one order further.
-    assert value(s, "levin") == pytest.approx(float(expected), abs=1e-6)
-    assert abs(s[-1] - expected) > 0.1
+        expected, _ = mp.levin(method=name, variant=variant).update_psum(list(map(mp.mpf, s)))
+    method = kind(variant=variant, first_term=True)
+    assert value(s, method) == pytest.approx(float(expected), rel=1e-12)
+
+
+def test_weniger_sums_a_series_that_diverges_like_a_factorial():
+    s, exact = np.cumsum(np.cumprod([1, *-N])), float(mp.e * mp.e1(1))
+    assert abs(value(s, "weniger") - exact) < 1e-9 < abs(value(s, "epsilon") - exact)
+
+
+def test_levin_sidi_sums_fourier_series():
+    n, x = np.arange(1, 41)[:, None], np.linspace(1.2, 3, 10)
+    s = np.cumsum(np.sin(n * x) / n, 0)
+    np.testing.assert_allclose(value(s, "levin-sidi"), (np.pi - x) / 2, atol=1e-10)
+    n = np.arange(1, 500)
+    slow = value(np.cumsum(np.sin(n / 10) / n), tx.LevinSidi(stride=20))
+    assert slow == pytest.approx((np.pi - 0.1) / 2, abs=1e-11)
+
+
+@pytest.mark.parametrize(
+    "method", ["theta", "rho", "levin", "levin-v", "richardson", tx.Levin(10), tx.Richardson(8)]
+)
+def test_more_terms_do_not_make_a_method_worse(method):
+    n = np.arange(1.0, 301)
+    s, limits = np.stack([np.cumsum(n**-2), (1 + 1 / n) ** n], 1), [np.pi**2 / 6, np.e]
+    few, *more = (abs(value(s[:count], method) - limits) for count in (13, 24, 40, 100, 300))
+    assert (np.array(more) < 30 * few + 1e-11).all()
+
+
+def test_a_fixed_order_keeps_the_best_window_of_a_divergent_series():
+    s = np.cumsum(np.cumprod([1, *-np.arange(1.0, 40)]))
+    assert value(s, tx.Levin(10)) == pytest.approx(float(mp.e * mp.e1(1)), abs=1e-5)
+
+
+def test_laurents_condition_tells_whether_noise_stays_bounded():
+    for nodes in (2.0**-N, 1 / N):
+        method = tx.Richardson(19, nodes=nodes)
+        amplification = abs(value(np.eye(20), method)).sum()
+        assert method.satisfies_laurent() == (amplification < 10)
 
 
 def test_the_epsilon_table_is_the_pade_table():

@@ -126,3 +126,36 @@ def test_cycles_save_evaluations(method):
     assert fast.converged
     assert fast.evals < plain.evals / 3
     torch.testing.assert_close(fast.x, plain.x, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("gap", [0, 1e-14])
+@precise
+def test_the_h_algorithm_jumps_over_a_breakdown(gap):
+    terms, g = random_terms(4, 6), random_terms(3, 4, seed=1)
+    g[0, 2] = g[0, 1] + gap  # the first column of the recursion divides by their difference
+    assert_close(value(terms, tx.EAlgorithm(g=g)), ratio(exact(terms), exact(g)))
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("algebra", [tx.Block(), tx.Block(0), tx.TProduct(block=True)])
+def test_the_recursive_block_tet_is_the_direct_one(algebra, dtype):
+    y, *terms = random_terms(8, 9, 2, 3, dtype=dtype).swapaxes(
+        1, 2 if algebra == tx.Block(0) else 1
+    )
+    expected = value(terms, tx.TEA(y=y, algebra=algebra))
+    assert_close(value(terms, tx.RecursiveBlockTEA(y=y, algebra=algebra)), expected)
+
+
+@pytest.mark.parametrize("algebra", [tx.Global(), tx.Block()])
+def test_general_auxiliary_sequences(algebra):
+    s, y = random_terms(5, 9, 2), random_terms(3, 9, 2, seed=1)
+    g = [np.diff(s, axis=0)[i : i + 2] for i in range(3)]
+    for test, method in (("rre", tx.RRE), ("mpe", tx.MPE)):
+        assert_close(
+            value(s[:2], tx.VPE(g=g, y=test, algebra=algebra)), value(s, method(algebra=algebra))
+        )
+    assert_close(
+        value(s[:2], tx.VPE(g=g, y=y, algebra=algebra)), value(s, tx.MMPE(y=y, algebra=algebra))
+    )
+    g = random_terms(3, 4, 9, 2, seed=2)
+    assert_close(value(y[0] + 2 * g[0] - g[1] + g[2], tx.VPE(g=g, algebra=algebra)), y[0])

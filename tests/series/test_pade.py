@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from tensorextrap.series import pade
+from tensorextrap.series import pade, pade_table
 
 EXP = [1 / math.factorial(k) for k in range(21)]
 COS = [1, 0, -1 / 2, 0, 1 / 24, 0, -1 / 720]
@@ -46,6 +46,47 @@ def test_a_degenerate_table_lowers_the_degrees(coefficients, m, n, numerator, de
     assert found.degrees == (len(numerator) - 1, len(denominator) - 1)
     assert found.numerator[: len(numerator)].tolist() == pytest.approx(numerator)
     assert found.denominator[: len(denominator)].tolist() == pytest.approx(denominator)
+
+
+@pytest.mark.parametrize("count", [31, 49, 120])
+@pytest.mark.parametrize("unit", [1, 1e-2])
+def test_coefficients_like_factorials_do_not_blow_up(count, unit):
+    approximant = pade([(-unit) ** k * math.factorial(k) for k in range(count)])
+    assert approximant(1 / unit).item() == pytest.approx(0.5963473623231941, abs=4e-6)
+    assert (approximant.poles.real < 0).all()
+
+
+@pytest.mark.parametrize("radius", [1.2, 1e-3, 50])
+@pytest.mark.parametrize("degree", [8, 13, 20, 40])
+def test_every_pole_and_zero_of_a_logarithm_lies_on_its_cut(radius, degree):
+    approximant = pade([1 / (k * radius**k) for k in range(1, 2 * degree + 2)])
+    for roots in (approximant.poles / radius, approximant.zeros / radius):
+        assert len(roots) >= 8
+        assert (roots.imag.abs() < 1e-6).all()
+        assert (roots.real > 1).all()
+    assert approximant(-radius).item() == pytest.approx(math.log(2) / radius, rel=1e-11)
+
+
+def test_noisy_coefficients_of_a_rational_function():
+    noise = 1 + 1e-7 * np.random.default_rng(0).normal(size=21)
+    approximant = pade([0.5**k + (-0.8) ** k for k in range(21)] * noise, rtol=1e-6)
+    assert approximant.poles.tolist() == pytest.approx([-1.25, 2], rel=1e-5)
+
+
+def test_roots_in_a_batch():
+    approximant = pade(np.array([COS[:5], [0.5**k for k in range(5)]]).T)
+    np.testing.assert_allclose(approximant.poles.abs(), [[12**0.5, 2], [12**0.5, np.inf]])
+    np.testing.assert_allclose(approximant.zeros.abs(), [[2.4**0.5, np.inf]] * 2)
+
+
+def test_the_whole_table_matches_mpmath():
+    table = pade_table(EXP[:5])
+    assert [len(row) for row in table] == [5, 4, 3, 2, 1]
+    for m, row in enumerate(table):
+        for n, entry in enumerate(row):
+            p, q = mp.pade(EXP, m, n)
+            expected = mp.polyval(p[::-1], 0.3) / mp.polyval(q[::-1], 0.3)
+            assert entry(0.3).item() == pytest.approx(float(expected), rel=1e-13)
 
 
 def test_a_batch_has_degrees_of_its_own(device):

@@ -32,9 +32,22 @@ def test_each_point_is_evaluated_once_and_the_rule_is_scipys():
     integral = romberg(lambda x: seen.append(x) or x.cos(), 0, 3)
     points = torch.cat(seen).sort().values.numpy()
     assert len(np.unique(points)) == len(points) == integral.evals <= 257
-    expected = scipy.integrate.romb(np.cos(points), points[1])
+    grid = points[points * 2**20 / 3 % 1 == 0]  # the others confirm the result
+    expected = scipy.integrate.romb(np.cos(grid), grid[1])
     assert integral.value.item() == pytest.approx(expected, rel=1e-13)
     assert integral.table[1][0].item() == pytest.approx((1 + 4 * np.cos(1.5) + np.cos(3)) / 2)
+
+
+@pytest.mark.parametrize("frequency", [32, 64, 96, 128])
+@pytest.mark.parametrize("amplitude", [1, 1e-8])
+def test_an_aliased_wave_is_noticed_off_the_grid(frequency, amplitude):
+    integral = romberg(lambda x: x + amplitude * (frequency * x).cos(), 0, 2 * math.pi)
+    assert integral.x.item() == pytest.approx(2 * math.pi**2, rel=1e-12)
+
+
+def test_an_aliased_wave_on_too_few_levels_is_not_converged():
+    with pytest.raises(tx.ConvergenceError, match="not converged"):
+        romberg(lambda x: (64 * x).cos(), 0, 2 * math.pi, max_levels=5, on_failure="raise")
 
 
 def test_batches_of_bounds_and_of_integrands(device):

@@ -93,14 +93,17 @@ INLINE void read_diagonal(const Tables *t, const double *memory, Diagonal d) {
     }
 }
 
-/* Mark every sequence that may stop abruptly, as repeats.py has it. */
+/* Mark every sequence that may stop abruptly or end in cancellation, as usable.py has it. */
 INLINE void find_repeats(const Row *s, int64_t count, double eps, Row found) {
-    Row was_small = {0}, was_large = {0};
+    Row was_small = {0}, was_large = {0}, before, least;
+    EACH_SEQUENCE before[e] = least[e] = INFINITY;
     for (int64_t n = 1; n < count; n++) EACH_SEQUENCE {
         double step = fabs(s[n][e] - s[n - 1][e]), rounding = eps * fabs(s[n][e]);
         double small = where(step <= 4 * rounding, 1, 0), large = where(step > 128 * rounding, 1, 0);
-        found[e] += small * was_large[e] + large * was_small[e];
-        was_small[e] = small, was_large[e] = large;
+        found[e] += small * was_large[e] + large * where(step > 16 * least[e], 1, was_small[e]);
+        double recent = where(step > before[e], step, before[e]);
+        least[e] = where(recent < least[e], recent, least[e]);
+        was_small[e] = small, was_large[e] = large, before[e] = step;
     }
 }
 
@@ -139,3 +142,5 @@ int64_t tx_tables(const Tables *t, int64_t threads) {
     const int64_t groups = (t->entries + SIDE - 1) / SIDE;
     return share_out(estimate_groups, t, groups, SIDE, t->count, threads) ? 0 : -1;
 }
+
+#include "auto.h"
