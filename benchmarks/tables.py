@@ -12,7 +12,7 @@ import tensorextrap as tx
 from ._harness import print_table, timed
 
 SEQUENCES, TERMS = 100_000, 20
-_FEW = 200  # of the sequences, for mpmath
+_FEW = 50  # of the sequences, for mpmath
 
 
 def numpy_epsilon(s: np.ndarray) -> np.ndarray:
@@ -54,15 +54,15 @@ def main(device: torch.device) -> None:
     s = np.cumsum(-((-x) ** n) / n, 0)
     terms = torch.from_numpy(s).to(device)
 
-    def ours(method: str, count: int = SEQUENCES) -> np.ndarray:
-        return tx.extrapolate(terms[:, :count], method).value.cpu().numpy()
+    def ours(method: str) -> np.ndarray:
+        return tx.extrapolate(terms, method).value.cpu().numpy()
 
     def rows(
         method: str, *peers: tuple[str, Callable[[], np.ndarray]]
     ) -> Iterator[tuple[str, ...]]:
         ours_each = None
         for name, work in peers:
-            seconds, values = timed(work, repeats=3 if method == "auto" or name == "mpmath" else 25)
+            seconds, values = timed(work, repeats=3 if method == "auto" or name == "mpmath" else 7)
             each, errors = seconds / len(values), np.abs(values - np.log1p(x[: len(values)]))
             ours_each = ours_each or each
             speed = f"{1e6 * each:.3g}", f"{each / ours_each:,.1f}"
@@ -80,5 +80,5 @@ def main(device: torch.device) -> None:
                 ("NumPy table", partial(with_numpy, s)),
                 ("mpmath", partial(_each, with_mpmath, s[:, :_FEW])),
             )
-    tables += rows("auto", ("tensorextrap", partial(ours, "auto", 5000)))
+    tables += rows("auto", ("tensorextrap", partial(ours, "auto")))
     print_table(["method", "code", "µs a sequence", "time / ours", "right to 1e-12"], tables)

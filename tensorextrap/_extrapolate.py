@@ -137,14 +137,12 @@ def _named(
     if isinstance(method, Tabular):
         method._check_length(len(s))
     if isinstance(method, Richardson) and method.nodes is not None:
-        limit = Study(method.nodes, s, noise, layout).apply(method)
+        found = Findings(Study(method.nodes, s, noise, layout).apply(method))
+    elif isinstance(method, Projection) and noise is None:
+        found = combination(method, s, layout)
     else:
-        limit = named.apply(method, s, noise, layout)
-    return Findings(
-        limit,
-        table=named.tabulate(method, s, layout) if table else None,
-        combination=combination(method, s, layout) if isinstance(method, Projection) else None,
-    )
+        found = Findings(named.apply(method, s, noise, layout))
+    return found._replace(table=named.tabulate(method, s, layout) if table else None)
 
 
 def _with_steps(method: Transformation | None, study: Study, table: bool) -> Findings:

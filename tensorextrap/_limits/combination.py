@@ -6,14 +6,15 @@ from torch import Tensor
 from .._algebra import Block, TProduct
 from .._methods.polynomial import Projection
 from .._state import Layout
-from .named import order_for
+from .estimate import Findings
+from .named import order_for, with_error
 
 
-def combination(method: Projection, s: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
-    """A weight for each of the terms (count, batch, n), and the residual (batch, n)."""
+def combination(method: Projection, s: Tensor, layout: Layout) -> Findings:
+    """The estimate, with a weight for each of the terms (count, batch, n) and the residual."""
     order, algebra = order_for(method, len(s), layout), method.algebra
     first = len(s) - method._terms_needed(order, layout)
-    weights, residual = method._combination(s[first:].transpose(0, 1), order, layout)
+    value, residual, weights = method._combination(s[first:].transpose(0, 1), order, layout)
     weights = torch.nn.functional.pad(weights, (0, 0, 0, 0, first, len(s) - first - order - 1))
     if not (isinstance(algebra, Block) or getattr(algebra, "block", False)):
         weights = weights[..., 0, 0]
@@ -21,4 +22,5 @@ def combination(method: Projection, s: Tensor, layout: Layout) -> tuple[Tensor, 
         inverse = torch.fft.ifft if layout.dtype.is_complex else torch.fft.irfft
         spectra = weights.unflatten(0, (layout.batch, -1)).movedim(1, -1)
         weights = inverse(spectra, n=layout.shape[algebra.dim])
-    return weights.movedim(1, 0).reshape(len(s), *layout.batch_shape, *weights.shape[2:]), residual
+    weights = weights.movedim(1, 0).reshape(len(s), *layout.batch_shape, *weights.shape[2:])
+    return Findings(with_error(value, method, s, layout), weights=weights, residual=residual)

@@ -98,7 +98,8 @@ class Findings(NamedTuple):
     method: str | Tensor = ""
     order: Tensor | None = None
     table: list[Tensor] | None = None
-    combination: tuple[Tensor, Tensor] | None = None
+    weights: Tensor | None = None
+    residual: Tensor | None = None
 
 
 def publish(found: Findings, s: Tensor, layout: Layout, rtol: float, atol: float) -> Estimate:
@@ -117,7 +118,7 @@ def publish(found: Findings, s: Tensor, layout: Layout, rtol: float, atol: float
     size = value.detach().abs()
     error = found.limit.error.maximum(layout.eps / 2 * size).nan_to_num(torch.inf, torch.inf)
     within = (_TRUST * error - rtol * size <= atol).reshape(layout.batch, layout.n)
-    weights, residual = found.combination or (None, None)
+    weights: Any = found.weights
     if weights is not None and layout.leaves[0].kind is not Tensor:
         weights = weights.resolve_conj().numpy()
     return Estimate(
@@ -128,7 +129,7 @@ def publish(found: Findings, s: Tensor, layout: Layout, rtol: float, atol: float
         layout,
         order=None if found.order is None else reals(found.order),
         weights=weights,
-        residual=None if residual is None else state(residual),
+        residual=None if found.residual is None else state(found.residual),
         converged=layout.per_sample(layout.shards.sum((~within).sum(1)) == 0),
         evals=len(s),
     )

@@ -37,7 +37,7 @@ def apply(method: Transformation, s: Tensor, noise: Tensor | None, layout: Layou
         raise ValueError(f"noise is for the scalar methods and auto, not {type(method).__name__}")
     if isinstance(method, Tabular):
         return Limit(*(part.flatten() for part in _read(method, widened(s), layout)))
-    return _project(method, s, order, layout)
+    return with_error(_transform(method, s, order, layout), method, s, layout)
 
 
 def tabulate(method: Transformation, s: Tensor, layout: Layout) -> list[Tensor]:
@@ -167,9 +167,9 @@ def _transform(method: Transformation, s: Tensor, order: int, layout: Layout) ->
     )
 
 
-def _project(method: Transformation, s: Tensor, order: int, layout: Layout) -> Limit:
+def with_error(value: Tensor, method: Transformation, s: Tensor, layout: Layout) -> Limit:
     """For a method with no table, the error comes from an estimate with one term fewer."""
-    value, s = _transform(method, s, order, layout), s.detach()
+    order, s = order_for(method, len(s), layout), s.detach()
     if len(s) > method._terms_needed(order, layout):
         neighbour = _transform(method, s[:-1], order, layout)
     else:  # it is the first term that goes: a projection that lost rank ignores the last ones

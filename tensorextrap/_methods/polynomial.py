@@ -58,18 +58,21 @@ class Projection(Transformation, ABC):
         return steps, least_squares(second_differences, conditions[..., :s], noise[:, s:])
 
     def _transform(self, terms: Tensor, order: int, layout: Layout) -> Tensor:
-        steps, coefficients = self._solve(terms, order, layout)
-        correction = coefficients.mT @ steps[:, :order].flatten(1, 2)
+        return self._corrected(terms, *self._solve(terms, order, layout), layout)
+
+    def _corrected(self, terms: Tensor, steps: Tensor, c: Tensor, layout: Layout) -> Tensor:
+        correction = c.mT @ steps.flatten(1, 2)[:, : c.shape[1]]
         return terms[:, 0] - self.algebra._restore(correction, layout)
 
-    def _combination(self, terms: Tensor, order: int, layout: Layout) -> tuple[Tensor, Tensor]:
-        """The weights (problems, k + 1, s, s) of s₀ … s_k, and the residual Σ Δsⱼ γⱼ (batch, n)."""
+    def _combination(self, terms: Tensor, order: int, layout: Layout) -> tuple[Tensor, ...]:
+        """The estimate, its residual Σ Δsⱼ γⱼ, and the weights γ (problems, k + 1, s, s)."""
         steps, coefficients = self._solve(terms, order, layout)
         c = coefficients.unflatten(1, (order, -1))
         identity = torch.eye(c.shape[-1], dtype=c.dtype, device=c.device).expand_as(c[:, :1])
         weights = torch.cat([-identity, c, 0 * identity], 1).diff(dim=1)
         residual = weights.flatten(1, 2).mT @ steps[:, : order + 1].flatten(1, 2)
-        return weights, self.algebra._restore(residual, layout)
+        estimate = self._corrected(terms, steps, coefficients, layout)
+        return estimate, self.algebra._restore(residual, layout), weights
 
     def _workspace(self, layout: Layout) -> int:
         side = (self._cycle_order(layout) + 1) * self.algebra._columns(layout)

@@ -95,7 +95,7 @@ class Richardson(Interpolating):
             raise ValueError(f"expected 0 < alpha < 1 < beta, not {alpha} and {beta}")
         if self.nodes is None and self.ratio is None:
             raise ValueError("Laurent's condition is one on the steps; give nodes or ratio")
-        h = sorted(self.nodes or (self.ratio, 1), key=abs, reverse=True)
+        h = sorted(self.nodes or (self.ratio or 2, 1), key=abs, reverse=True)
         return not any(alpha <= later / earlier <= beta for earlier, later in pairwise(h))
 
     @property

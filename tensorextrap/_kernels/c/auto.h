@@ -32,7 +32,7 @@ INLINE void load_with_jitter(const Sequences *call, int64_t entry, double *s) {
     }
 }
 
-INLINE bool is_turning(const double *s, int64_t end, int64_t lag, double rounding) {
+static bool is_turning(const double *s, int64_t end, int64_t lag, double rounding) {
     double ratios[4], p[4];
     for (int back = 0; back < 4; back++) {
         const int64_t n = end - back * lag;

@@ -54,7 +54,7 @@ INLINE Drift drift_of(const double *path, int64_t end) {
 }
 
 /* The largest step after any dip, from each of the count - 1 steps on. */
-INLINE void find_rebounds(const double *s, int64_t count, double *rises) {
+static void find_rebounds(const double *s, int64_t count, double *rises) {
     double highest = 0, rise = rises[count - 2] = 0;
     for (int64_t n = count - 3; n >= 0; n--) {
         const double *at = s + n * COPIES;
@@ -88,7 +88,7 @@ INLINE double noise_at(const Contest *c, const double *path, int end) {
     return larger(response(term, c->eps), response(term - COPIES, c->eps));
 }
 
-INLINE void enter(Contest *c, const double *path, int method, double pinned) {
+CLONED void enter(Contest *c, const double *path, int method, double pinned) {
     const int end = c->count - 1;
     const Drift moved = drift_of(path, end);
     const Candidate found = {path[end * COPIES], moved.step * larger(moved.memory, c->memory), method};
@@ -197,7 +197,7 @@ INLINE void admit(Field *field, const Contest *c, Candidate found, double swing,
 }
 
 /* The highest order of a method at each earlier term, unless it plainly loses `to_beat`. */
-INLINE void admit_early(Field *field, const Contest *c, const double *path, int method,
+CLONED void admit_early(Field *field, const Contest *c, const double *path, int method,
                         double swing, double scale, double to_beat) {
     double lowest = INFINITY, highest = -INFINITY, explained[MOST_IN_WINDOW], most = 0;
     for (int n = 0; n < c->count; n++)
