@@ -60,14 +60,15 @@ INLINE double slow_swing(const double *s, int64_t count, double rounding, double
 INLINE double likely_error(Candidate winner, const Field *judges, double slowness) {
     const double gain = smaller(winner.error / judges->items[0].error, 1);
     const Candidate rival = best_of(judges, winner.method);
-    const double weight = smaller((winner.method == EPSILON ? 900 : 8) * winner.error / rival.error, 1);
+    const double reach = (winner.method == EPSILON ? 900 : 8) * winner.error;
+    const double weight = smaller(reach / rival.error, 1);
     double error = larger(1.5 * weight * weight * fabs(rival.value - winner.value),
                           winner.error * (0.25 + 3 * sqrt(gain) * slowness));
     for (int i = 0; i < judges->count; i++) {
         const Candidate judge = judges->items[i];
         const double distance = fabs(judge.value - winner.value), allowance = 0.15 * judge.error;
-        if (distance - allowance / 2 > 2 * error) /* spares most of the powers */
-            error = larger((distance - allowance * pow(judge.error / winner.error, 0.4)) / 2, error);
+        if (!(distance - allowance / 2 > 2 * error)) continue; /* spares most of the powers */
+        error = larger((distance - allowance * pow(judge.error / winner.error, 0.4)) / 2, error);
     }
     return error;
 }
@@ -78,8 +79,8 @@ INLINE Candidate choose_winner(const Field *judges, const Field *challengers, do
     for (int i = 0; i < challengers->count; i++) {
         Candidate challenger = challengers->items[i];
         challenger.error *= 3;
-        if (challenger.error < winner.error && fabs(challenger.value - verdict.value) <= 10 * verdict.error)
-            winner = challenger;
+        const bool agrees = fabs(challenger.value - verdict.value) <= 10 * verdict.error;
+        if (agrees && challenger.error < winner.error) winner = challenger;
     }
     winner.error = likely_error(winner, judges, slowness);
     return winner;
@@ -96,22 +97,27 @@ INLINE Candidate choose_one(const Sequences *call, int64_t entry, Chooser *w) {
     const Drift whole = drift_of(s, count - 1);
     const double unseen = larger(whole.memory / drift_of(s + first * COPIES, width - 1).memory, 1);
     judges->count = challengers->count = 0;
-    find_candidates(s + first * COPIES, width, &w->from_first, eps, swing, EPSILON, unseen, judges, challengers);
+    find_candidates(s + first * COPIES, width, &w->from_first, eps, swing, EPSILON, unseen, judges,
+                    challengers);
     const int believed = whole.decay < -1 ? EPSILON : LAST_TERM;
-    if (first) find_candidates(s, WINDOW, &w->from_start, eps, swing, believed, 1, challengers, challengers);
+    if (first)
+        find_candidates(s, WINDOW, &w->from_start, eps, swing, believed, 1, challengers,
+                        challengers);
     const bool oscillates = whole.decay < 0.15 && whole.memory < 3;
     if (count >= 12 && !oscillates) {
         const int64_t stride = count < 80 ? 2 : 2 * (count / 40);
         int taken = 0;
         for (int64_t n = (count - 1) % stride; n < count; n += stride)
             memcpy(w->picked + COPIES * taken++, s + n * COPIES, COPIES * sizeof(double));
-        find_candidates(w->picked, taken, &w->from_start, eps, swing, EPSILON, 1, judges, challengers);
+        find_candidates(w->picked, taken, &w->from_start, eps, swing, EPSILON, 1, judges,
+                        challengers);
     }
     if (count >= 64 && !oscillates) {
         int taken = 0;
         for (int64_t n = 1; n <= count; n *= 2)
             memcpy(w->picked + COPIES * taken++, s + (n - 1) * COPIES, COPIES * sizeof(double));
-        find_candidates(w->picked, taken, &w->from_start, eps, swing, EPSILON, 1, challengers, NULL);
+        find_candidates(w->picked, taken, &w->from_start, eps, swing, EPSILON, 1, challengers,
+                        NULL);
     }
     return choose_winner(judges, challengers, whole.memory / count);
 }

@@ -62,7 +62,8 @@ static void find_rebounds(const double *s, int64_t count, double *rises) {
         double bound = DEEP * DEEP * DEEP * fabs(next);
         if (n > 0) {
             const double before = at[0] - at[-COPIES];
-            const bool onward = step > 0 ? before > 0 || next > 0 : step < 0 && (before < 0 || next < 0);
+            const bool onward =
+                step > 0 ? before > 0 || next > 0 : step < 0 && (before < 0 || next < 0);
             bound = (onward ? 1 : DEEP) * smaller(fabs(before), fabs(next));
         }
         highest = larger(highest, fabs(next));
@@ -74,7 +75,7 @@ INLINE double response(const double *term, double eps) {
     return larger(fabs(term[1] - term[0]), fabs(term[2] - term[0])) + eps * fabs(term[0]);
 }
 
-/* One window while its candidates are found. Their errors lack the noise until its level is known. */
+/* One window and its candidates, whose errors lack the noise until its level is known. */
 typedef struct {
     const double *s;
     int count, found;
@@ -91,7 +92,8 @@ INLINE double noise_at(const Contest *c, const double *path, int end) {
 CLONED void enter(Contest *c, const double *path, int method, double pinned) {
     const int end = c->count - 1;
     const Drift moved = drift_of(path, end);
-    const Candidate found = {path[end * COPIES], moved.step * larger(moved.memory, c->memory), method};
+    const double error = moved.step * larger(moved.memory, c->memory);
+    const Candidate found = {path[end * COPIES], error, method};
     c->latest[c->found] = found;
     c->noise[c->found] = noise_at(c, path, end);
     c->pinned[c->found++] = pinned;
@@ -210,7 +212,8 @@ CLONED void admit_early(Field *field, const Contest *c, const double *path, int 
         if (step_at(path, end) * c->memory + noise >= to_beat) continue;
         const Drift moved = drift_of(path, end);
         const double own = moved.step * larger(moved.memory, c->memory) + noise;
-        const double least = larger(larger(value - lowest, highest - value), method == LEVIN ? c->rises[0] : 0);
+        const double pinned = method == LEVIN ? c->rises[0] : 0;
+        const double least = larger(larger(value - lowest, highest - value), pinned);
         const Candidate found = {value, larger(least, own), method};
         admit(field, c, found, swing, LAST_TERM, scale);
     }
