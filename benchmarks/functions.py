@@ -54,8 +54,8 @@ def _scipy(f: Formula, x: np.ndarray) -> Answer:
 
 
 def _numdifftools(f: Formula, x: np.ndarray) -> Answer:
-    value, info = Limit(lambda h: f(np, h, x), full_output=True).limit(np.zeros_like(x))
-    return value, info.error_estimate <= RTOL * abs(value)
+    value, error, *_ = Limit(lambda h: f(np, h, x), full_output=True).limit(np.zeros_like(x))
+    return value, error <= RTOL * abs(value)
 
 
 def _rows(
