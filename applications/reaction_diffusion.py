@@ -36,7 +36,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=96, help="grid points along each axis")
     parser.add_argument("--steps", type=int, default=100)
-    parser.add_argument("--output", type=Path, default=Path("output"))
+    parser.add_argument("--output", type=Path, default=Path("output/reaction_diffusion.png"))
     arguments = parser.parse_args()
 
     x = torch.arange(arguments.size, dtype=torch.float64) * 2 * torch.pi / arguments.size
@@ -56,8 +56,8 @@ def main() -> None:
     picture.set(title=f"u at t = {STEP * arguments.steps:g}", xticks=[], yticks=[])
     counts.set(xlabel="time step", ylabel="evaluations", ylim=(0, None))
     counts.legend()
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    figure.savefig(arguments.output / "reaction_diffusion.png", dpi=90)
+    arguments.output.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(arguments.output, dpi=90)
 
 
 if __name__ == "__main__":

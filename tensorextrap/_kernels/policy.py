@@ -176,7 +176,7 @@ def _keep_pace(was: Ledger, now: Measures, record: Tensor, setting: Setting) -> 
     accelerated = was.phase == Phase.ACCELERATED
     keeps_pace = (now.residual < c.pace * was.mark) | (now.shift > c.stride * was.base)
     keeps_pace |= ~accelerated | (was.resume >= step)
-    overdue = was.resume <= step - c.trial
+    overdue = was.resume + (c.trial_share * was.length).clamp(min=c.trial) <= step
     if mixing.restart == math.inf:  # a history of every step solves a linear map in n of them
         overdue &= was.length < step
     resume = was.resume.masked_fill(overdue, (1 + c.rest) * step)

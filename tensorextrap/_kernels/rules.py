@@ -28,7 +28,8 @@ class Constants(NamedTuple):
     quickening: float = 0.6  # and falls so fast, as in Newton's method
     escape: float = 1.0  # an escape from a repelling point, in distances to that point,
     escape_limit: float = 4.0  # and at most, in latest steps
-    trial: float = 6.0  # steps within which jumps must
+    trial: float = 6.0  # within so many steps,
+    trial_share: float = 0.3  # or this share of an unbroken history if that is more, jumps must
     pace: float = 0.7  # cut the residual to this share,
     stride: float = 1.2  # or move this many plain steps at once, or else rest
 

@@ -7,6 +7,7 @@ from torch.testing import assert_close
 import tensorextrap as tx
 from benchmarks import _sequences
 from benchmarks.recycling import solve_all
+from tests.equations.programs import figures, run
 from tests.problems import contraction, randn
 
 A = contraction(30, 0.98)
@@ -50,7 +51,7 @@ def test_roots_recycle_too():
 def test_samples_keep_their_own_columns(kernels):
     matrices, space = torch.stack([A, A / 50, -3 * A]), tx.Subspace()
 
-    def run(seed, space):
+    def counts(seed, space):
         b = randn(3, 30, 1, seed=seed)
         solution = tx.fixed_point(
             lambda x: matrices @ x + b, 0 * b, batch_dims=1, recycle=space, history=True
@@ -58,8 +59,8 @@ def test_samples_keep_their_own_columns(kernels):
         assert_close(solution.x, torch.linalg.solve(torch.eye(30) - matrices, b))
         return (solution.history > 1.001 * solution.residual).sum(0)
 
-    *_, last = (run(seed, space) for seed in range(8))
-    assert (last <= run(7, None) * torch.tensor([1 / 3, 1.2, 1 / 3])).all()
+    *_, last = (counts(seed, space) for seed in range(8))
+    assert (last <= counts(7, None) * torch.tensor([1 / 3, 1.2, 1 / 3])).all()
 
 
 def test_a_damping_does_not_lead_the_next_solve_to_a_repelling_point():
@@ -122,3 +123,9 @@ def test_misuse_is_named():
         solve(0, True)
     with pytest.raises(ValueError, match="Auto or Anderson"):
         solve(0, tx.Subspace(), "rre")
+
+
+def test_the_reaction_diffusion_program(tmp_path):
+    rows = run("reaction_diffusion", tmp_path, "--size", 48, "--steps", 40)
+    assert figures(rows, "recycled")[0] < 0.8 * figures(rows, "fresh")[0]
+    assert figures(rows, "largest difference")[0] < 1e-5

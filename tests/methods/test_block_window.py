@@ -51,17 +51,14 @@ def test_every_iterate_follows_the_definition(tubes, dtype, kernels):
     )
 
 
-def dependent_columns():
-    b = B.clone()
-    b[:, 1], b[:, 2] = b[:, 0], 0
-    return b
+DEPENDENT = torch.cat([B[:, :1], 0 * B[:, :1], B[:, :6]], 1)
 
 
 @pytest.mark.parametrize(
     "f",
     [
         lambda x: A @ x + B,
-        lambda x, b=dependent_columns(): A @ x + b,
+        lambda x: A @ x + DEPENDENT,
         lambda x: A @ x.tanh() + 1e-4 * B,
     ],
     ids=["linear", "dependent", "nonlinear"],

@@ -45,7 +45,7 @@ INLINE void keep_pace(Sample *s) {
     if (is->phase != ACCELERATED || is->resume >= step || r < c->pace * is->mark ||
         s->sums[SHIFT] > c->stride * is->base)
         is->mark = r, is->resume = larger(is->resume, step);
-    else if (is->resume <= step - c->trial && !complete)
+    else if (is->resume + larger(c->trial, c->trial_share * is->length) <= step && !complete)
         is->resume = (1 + c->rest) * step;
     if (is->phase == ACCELERATED && is->latest > c->rise * is->low) is->resume = step;
 }
