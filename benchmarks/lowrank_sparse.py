@@ -11,7 +11,7 @@ from torch import Tensor
 
 import tensorextrap as tx
 
-from ._harness import print_table
+from ._harness import print_table, timed
 
 SHAPE, RANK, COUNT = (10_000, 10_000, 1_000), 4, 10_000_000
 
@@ -30,12 +30,13 @@ def row(device: torch.device) -> list[object]:
 
     data = torch.sparse_coo_tensor(*draw(COUNT), SHAPE, check_invariants=False)
     start = time.process_time()
-    result = tx.lowrank.complete(data)
+    wall, result = timed(lambda: tx.lowrank.complete(data), 1)
     seconds = time.process_time() - start
     indices, truth = draw(100_000)
     error = (result.predict(indices) - truth).norm() / truth.norm()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return [result.rank, f"{error:.0e}", result.evals, f"{seconds:.0f} s", f"{peak:.1f} GiB"]
+    times = f"{seconds:.0f} s ({wall:.0f} s elapsed)"
+    return [result.rank, f"{error:.0e}", result.evals, times, f"{peak:.1f} GiB"]
 
 
 def main(device: torch.device) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ._grid import laplacian, nearby_sum
 from ._holdout import Holdout
-from ._lowrank import TSVD
+from ._lowrank import CP, best_low_rank
 from ._patches import Patches
 from ._smooth import MAX_COLOURS, Smooth
 from ._solver import Solver
@@ -25,6 +25,8 @@ _WINDOW_ENTRIES = 400_000
 _WINDOW_FRAMES = 6
 _DEEPEST = 16  # in deeper holes the third-order model converges too slowly
 _LEAST_HIDDEN = 30  # fewer entries than this cannot tell models apart
+_PROBE_RANK = 8
+_PROBE = CP(_PROBE_RANK)
 
 
 class Trials:
@@ -65,12 +67,23 @@ class Trials:
         variance = self._holdout.variance
         if all(self._error(model) > 0.7 * variance for model in (smooth, models[0])):
             # Neighbours say little. This may be a low-rank table rather than a picture.
-            return TSVD() if self._error(TSVD()) < 0.25 * variance else models[0]
+            table, self._fits[table] = best_low_rank(self._holdout.values, self._holdout.train)
+            return table if self._error(table) < 0.7 * variance else models[0]
+        if self._is_nearly_low_rank(smooth) and self._error(_PROBE) < self._error(smooth):
+            self._fits[CP()] = self._fit(_PROBE)
+            models.append(CP())
         if _lacks_detail(self._fit(smooth)):
             models += [] if spectral else [smooth, Patches(0.1, smooth)]
             if nearby_sum(self._known.float(), (0, _DEEPEST, _DEEPEST)).all():
                 models.append(replace(smooth, strength=0.0, third_order=True))
         return self._best_of(models)
+
+    def _is_nearly_low_rank(self, model: Model) -> bool:
+        """Whether the errors of `model` alone could explain all that lifts its fit's rank."""
+        rows = self._fit(model).movedim(2, 0).flatten(1)
+        tail = torch.linalg.eigvalsh(rows @ rows.T)[:-_PROBE_RANK].sum() / rows.numel()
+        missing = 1 - self._holdout.train.float().mean()
+        return len(rows) > 2 * _PROBE_RANK and bool(tail < missing * self._error(model))
 
     def _best_of(self, models: list[M]) -> M:
         if len(models) == 1 or not self._decisive:

@@ -1,164 +1,162 @@
-"""Low-rank models of the whole array: t-SVD, Tucker and CP.
-
-Each follows a path from a simple fit to a detailed one. The path ends at the caller's setting, or
-where the error on held-out entries stops falling.
-"""
+"""The models of `tx.lowrank`, for one (C, T, H, W) sample."""
 
 import math
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar
 
-import tensorly as tl
 import torch
 from torch import Tensor
 
+from .. import Global, Method
+from .._toolkit import resolve
+from ..lowrank import _models as formats
+from ..lowrank._entries import Entries
+from ..lowrank._inputs import read_ranks
+from ..lowrank._select import Selection, refit, select
 from ._holdout import Holdout
 from ._solver import Solver
 
-_THRESHOLDS = [0.1 / 2**k for k in range(17)]
-_RANKS = [1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64]
-_RIDGE = 1e-3
+_RTOL = 0.01
+_EARLY_THRESHOLDS = [0.05 / 8**k for k in range(6)]
 
 
-class LowRank(ABC):
-    """The map fills the gaps from the current fit, and fits again."""
+@dataclass(frozen=True)
+class LowRank:
+    """A format whose ridge, and rank unless it is given, are chosen on held-out entries."""
+
+    format: ClassVar[type[formats.Model]]
 
     def __call__(self, values: Tensor, known: Tensor, solver: Solver) -> Tensor:
-        levels, chosen = self._path()
-        holdout = None if chosen else Holdout(values, known)
-        train = holdout.train if holdout else known
-        mean = (values * train).sum((1, 2, 3), keepdim=True) / train.sum((1, 2, 3), keepdim=True)
-        state = self._first(torch.where(train, values, mean))
+        entries, choice = _select([self], values, known, solver.method)
+        # The objective falls with the square of the step.
+        rtol = (_RTOL if solver.rtol is None else solver.rtol) ** 2
+        choice, run = refit(entries, choice, _for_factors(solver.method), rtol, solver.max_evals)
+        solver.tally.record(choice.evals, run.converged, math.sqrt(run.progress))
+        return _estimate(choice, values.shape)
 
-        def fit(state: Tensor, level: Any, seen: Tensor, rtol: float, **options: Any) -> Tensor:
-            def step(state: Tensor) -> Tensor:
-                filled = torch.where(seen, values, self._expand(state, values.shape))
-                return self._refit(state, filled, level)
+    def _model(self, shape: tuple[int, ...]) -> formats.Model:
+        return self.format(shape, real=True)
 
-            return solver.solve(step, self._prepare(state, level), rtol, **options)
-
-        with tl.backend_context("pytorch", local_threadsafe=True):
-            best, least, rises = (state, levels[-1]), math.inf, 0
-            for level in levels[:-1] if chosen else levels:
-                state = fit(state, level, train, 0.03, final=False, limit=200)
-                if not holdout:
-                    best = state, levels[-1]
-                elif (error := holdout.error(self._expand(state, values.shape))) < 0.99 * least:
-                    best, least, rises = (state, level), error, 0
-                elif error > 1.01 * least or best[1] != levels[0]:  # a flat start is no verdict
-                    rises += 1
-                if rises == 2:
-                    break
-            return self._expand(fit(*best, known, 1e-2), values.shape)
-
-    @abstractmethod
-    def _path(self) -> tuple[list[Any], bool]:
-        """The settings to pass through, and whether the caller chose the last."""
-
-    @abstractmethod
-    def _refit(self, state: Tensor, filled: Tensor, level: Any) -> Tensor: ...
-
-    # Unless a model says otherwise, its state is the fitted array itself.
-    def _first(self, filled: Tensor) -> Tensor:
-        return filled
-
-    def _prepare(self, state: Tensor, level: Any) -> Tensor:
-        return state
-
-    def _expand(self, state: Tensor, shape: torch.Size) -> Tensor:
-        return state
-
-
-def _thresholds(strength: float | None) -> list[float]:
-    if strength is None:
-        return _THRESHOLDS
-    return [*(threshold for threshold in _THRESHOLDS[1::3] if threshold > 8 * strength), strength]
-
-
-@dataclass(frozen=True)
-class TSVD(LowRank):
-    """Soft thresholding of the t-SVD, with tubes along channels and frames.
-
-    The threshold is `strength` times the norm of a slice whose entries are all 1.
-    """
-
-    strength: float | None = None
-
-    def _path(self) -> tuple[list[float], bool]:
-        return _thresholds(self.strength), self.strength is not None
-
-    def _refit(self, state: Tensor, filled: Tensor, level: float) -> Tensor:
-        slices = torch.fft.rfft2(filled, dim=(1, 0), norm="ortho")
-        left, singular, right = torch.linalg.svd(slices, full_matrices=False)
-        shrunk = (singular - level * math.sqrt(filled[0, 0].numel())).clamp(min=0)
-        slices = left * shrunk[..., None, :] @ right
-        return torch.fft.irfft2(slices, (filled.shape[1], len(filled)), dim=(1, 0), norm="ortho")
-
-
-@dataclass(frozen=True)
-class Tucker(LowRank):
-    """A higher-order SVD that keeps, along each of C, T, H and W, at most `rank` directions whose
-    singular values exceed `strength` times the largest."""
-
-    strength: float | None = None
-    rank: tuple[int, ...] | None = None
-
-    def _path(self) -> tuple[list[float], bool]:
-        strength = 0.0 if self.rank and self.strength is None else self.strength
-        return _thresholds(strength), strength is not None
-
-    def _refit(self, state: Tensor, filled: Tensor, level: float) -> Tensor:
-        filters = []
-        for mode, rank in enumerate(self.rank or filled.shape):
-            unfolded = tl.unfold(filled, mode)
-            energies, axes = torch.linalg.eigh(unfolded @ unfolded.T)
-            cut = max(level**2, 4 * torch.finfo(filled.dtype).eps) * energies[-1]
-            if rank < len(energies):
-                cut = cut.maximum(energies[-rank - 1])
-            # Directions fade out at the cut. Dropping them abruptly would make the map jump.
-            ratio = cut / energies.clamp(min=torch.finfo(filled.dtype).tiny)
-            filters.append(axes * (1 - ratio).clamp(min=0) @ axes.T)
-        return tl.tenalg.multi_mode_dot(filled, filters)
+    def _rank(self, shape: torch.Size) -> int | Sequence[int] | None:
+        return None
 
 
 @dataclass(frozen=True)
 class CP(LowRank):
-    """Alternating least squares for `rank` outer products. The state is the factors, stacked."""
-
+    format = formats.CP
     rank: int | None = None
 
-    def _path(self) -> tuple[list[int], bool]:
-        if self.rank is None:
-            return _RANKS, False
-        return [*(rank for rank in _RANKS if rank < self.rank), self.rank], True
-
-    def _first(self, filled: Tensor) -> Tensor:
-        return filled.new_zeros(sum(_modes(filled.shape)), 0)
-
-    def _prepare(self, state: Tensor, level: int) -> Tensor:
-        generator = torch.Generator().manual_seed(level)
-        fresh = torch.randn(len(state), level - state.shape[1], generator=generator)
-        return torch.cat([state, 0.1 * fresh.to(state)], 1)
-
-    def _expand(self, state: Tensor, shape: torch.Size) -> Tensor:
-        return tl.cp_to_tensor((None, list(state.split(_modes(shape))))).reshape(shape)
-
-    def _refit(self, state: Tensor, filled: Tensor, level: int) -> Tensor:
-        filled = filled.reshape(_modes(filled.shape))
-        factors = list(state.split(list(filled.shape)))
-        for mode in range(filled.ndim):
-            gram = torch.stack([f.T @ f for m, f in enumerate(factors) if m != mode]).prod(0)
-            gram.diagonal().mul_(1 + 8 * torch.finfo(gram.dtype).eps).add_(
-                _RIDGE * filled.numel() ** 0.5
-            )
-            products = tl.tenalg.unfolding_dot_khatri_rao(filled, (None, factors), mode)
-            factors[mode] = torch.linalg.solve_ex(gram, products, left=False).result
-        # Scale can move freely between the factors of a term; equal norms pin it down.
-        norms = torch.stack([factor.norm(dim=0) for factor in factors]).clamp(min=1e-12)
-        scales = norms.log().mean(0).exp() / norms
-        return torch.cat([factor * scale for factor, scale in zip(factors, scales, strict=True)])
+    def _rank(self, shape: torch.Size) -> int | None:
+        return self.rank
 
 
-def _modes(shape: torch.Size) -> list[int]:
-    return [size for size in shape[:2] if size > 1] + list(shape[2:])
+@dataclass(frozen=True)
+class TT(LowRank):
+    format = formats.TensorTrain
+
+
+@dataclass(frozen=True)
+class TSVD(LowRank):
+    """Tubes run along channels and frames. With `strength`, the map is soft thresholding by that
+    share of the norm of a slice whose entries are all 1."""
+
+    format = formats.TSVD
+    strength: float | None = None
+
+    def __call__(self, values: Tensor, known: Tensor, solver: Solver) -> Tensor:
+        if self.strength is None:
+            return super().__call__(values, known, solver)
+        model, unit = formats.TSVD(_arranged(values).shape, True), values[0, 0].numel() ** 0.5
+        return _threshold(
+            lambda x, level: model.shrink(x, level * unit), self.strength, values, known, solver
+        )
+
+    def _model(self, shape: tuple[int, ...]) -> formats.Model:
+        # For a matrix the two formats are one, and CP has the exact sweeps.
+        return formats.CP(shape, real=True) if len(shape) == 2 else super()._model(shape)
+
+
+@dataclass(frozen=True)
+class Tucker(LowRank):
+    """`rank` is for C, T, H and W. With `strength`, the map drops the directions whose singular
+    values are below that share of the largest."""
+
+    format = formats.Tucker
+    strength: float | None = None
+    rank: tuple[int, ...] | None = None
+
+    def __call__(self, values: Tensor, known: Tensor, solver: Solver) -> Tensor:
+        if self.strength is None:
+            return super().__call__(values, known, solver)
+        model = formats.Tucker(_arranged(values).shape, True)
+        shrink = partial(model.shrink, ranks=self._rank(values.shape) or model.shape)
+        return _threshold(shrink, self.strength, values, known, solver)
+
+    def _rank(self, shape: torch.Size) -> tuple[int, ...] | None:
+        return self.rank and tuple(self.rank[axis] for axis in _axes(shape))
+
+
+def best_low_rank(values: Tensor, known: Tensor) -> tuple[LowRank, Tensor]:
+    """The format that predicts held-out entries best, and its estimate."""
+    models = [TSVD()] if len(_axes(values.shape)) == 2 else [CP(), Tucker(), TT(), TSVD()]
+    choice = _select(models, values, known, "auto")[1]
+    winner = next((model for model in models if model.format is type(choice.model)), models[0])
+    return winner, _estimate(choice, values.shape)
+
+
+def _select(
+    models: Sequence[LowRank], values: Tensor, known: Tensor, method: str | Method
+) -> tuple[Entries, Selection]:
+    seen, train = (_arranged(m.expand_as(values)) for m in (known, Holdout(values, known).train))
+    entries = Entries.where(seen, _arranged(values))
+    entries.fits_dense = True
+    candidates, rank = [m._model(entries.shape) for m in models], models[0]._rank(values.shape)
+    ranks = None if rank is None else read_ranks(rank, candidates[0])
+    held_out = ~train[seen]  # in gaps shaped like the real ones
+    method = _for_factors(method)
+    return entries, select(entries, candidates, ranks, None, method, 0, held_out=held_out)
+
+
+def _threshold(
+    shrink: Callable[[Tensor, float], Tensor],
+    strength: float,
+    values: Tensor,
+    known: Tensor,
+    solver: Solver,
+) -> Tensor:
+    """Fill the gaps from the fit and shrink again, at thresholds that fall to `strength`."""
+
+    def step(x: Tensor, level: float) -> Tensor:
+        return _restored(shrink(_arranged(torch.where(known, values, x)), level), values.shape)
+
+    mean = (values * known).sum((1, 2, 3), keepdim=True) / known.sum((1, 2, 3), keepdim=True)
+    x = torch.where(known, values, mean)
+    for level in _EARLY_THRESHOLDS:
+        if level > 8 * strength:
+            x = solver.solve(partial(step, level=level), x, 0.03, final=False, limit=200)
+    return solver.solve(partial(step, level=strength), x, _RTOL)
+
+
+def _for_factors(method: str | Method) -> Method:
+    """An algebra names axes of the sample, which its factors do not have."""
+    method = resolve(method)
+    return replace(method, algebra=Global()) if hasattr(method, "algebra") else method
+
+
+def _axes(shape: torch.Size) -> list[int]:
+    """H and W, and then C and T unless they have length 1."""
+    return [2, 3, *(axis for axis in (0, 1) if shape[axis] > 1)]
+
+
+def _arranged(sample: Tensor) -> Tensor:
+    return sample.permute(2, 3, 0, 1).reshape([sample.shape[axis] for axis in _axes(sample.shape)])
+
+
+def _restored(array: Tensor, shape: torch.Size) -> Tensor:
+    return array.view(*shape[2:], *shape[:2]).permute(2, 3, 0, 1).contiguous()
+
+
+def _estimate(choice: Selection, shape: torch.Size) -> Tensor:
+    return _restored(choice.model.expand(choice.blocks) * choice.unit, shape)
