@@ -11,7 +11,7 @@ from ._algebra import Algebra, Global
 from ._block_fit import BlockFit, block_depth
 from ._cycle import Cycle
 from ._descent import Descent
-from ._kernels import FusedWindow, Mixing, Move, PortableWindow, Stopping, Window, is_fused
+from ._kernels import Mixing, Move, Stopping, make_window
 from ._kernels.memory import check_fits
 from ._kernels.portable import full_precision
 from ._kernels.rows import assign
@@ -81,7 +81,7 @@ class Stepper:
     ) -> None:
         method = options.method
         self.layout, self.project, self.objective = layout, options.project, options.objective
-        self.window: Window = (FusedWindow if is_fused(x0) else PortableWindow)(
+        self.window = make_window(
             x0, layout.batch, layout.n, mixing, stopping, layout.eps, layout.shards
         )
         self.cycle = None

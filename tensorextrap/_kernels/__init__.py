@@ -1,5 +1,8 @@
 """The only code that touches long vectors: portable torch kernels, and fused C ones for the CPU."""
 
+from torch import Tensor
+
+from .._shards import Shards
 from .fused import FusedWindow, describe_kernels, is_fused
 from .portable import PortableWindow
 from .rules import Mixing, Move, Phase, Stopping, Verdict
@@ -16,4 +19,13 @@ __all__ = [
     "Window",
     "describe_kernels",
     "is_fused",
+    "make_window",
 ]
+
+
+def make_window(
+    x0: Tensor, batch: int, n: int, mixing: Mixing, stopping: Stopping, eps: float, shards: Shards
+) -> Window:
+    """A window on the fastest kernels that can work on `x0`."""
+    kind = FusedWindow if is_fused(x0) else PortableWindow
+    return kind(x0, batch, n, mixing, stopping, eps, shards)

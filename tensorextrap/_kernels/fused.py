@@ -1,7 +1,6 @@
 """The bridge to the C kernels, and the one place that hands them pointers."""
 
 import ctypes
-import os
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from typing import Any
@@ -9,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_choice
+from . import choice
 from .header import structure
+from .pointers import in_memory, is_addressable, job_of
 from .rules import Job, Sum, Verdict
 from .window import Window
 
@@ -44,32 +44,21 @@ def _load() -> Any:
     return None
 
 
-_CHOICE = os.environ.get("TENSOREXTRAP_KERNELS") or "fused"
-check_choice("TENSOREXTRAP_KERNELS", _CHOICE, ("fused", "portable"))
-_library: Any = _load() if _CHOICE == "fused" else None
+_library: Any = _load() if choice.KERNELS == "fused" else None
 
 
 def describe_kernels() -> str:
     if _library is not None:
         return f"fused C ({_library.tx_features().decode()}) for CPU float32 and float64"
-    reason = "the C kernels were not built" if _CHOICE == "fused" else "set by TENSOREXTRAP_KERNELS"
-    return f"portable ({reason})"
+    if choice.KERNELS == "fused":
+        return "portable (the C kernels were not built)"
+    return f"{choice.KERNELS} (set by TENSOREXTRAP_KERNELS)"
 
 
 def is_fused(tensor: Tensor) -> bool:
     """Whether the C kernels can work on tensors like this one."""
-    if torch.compiler.is_compiling() or _library is None:
-        return False
-    if not (type(tensor) is Tensor and tensor.is_cpu and tensor.dtype in _REALS):
-        return False
-    try:
-        tensor.data_ptr()
-    except RuntimeError:  # the wrappers of torch.func have no memory of their own
-        return False
-    return True
-
-
-_REALS = (torch.float32, torch.float64)
+    wanted = choice.KERNELS == "fused" and tensor.is_cpu
+    return wanted and is_addressable(tensor) and _library is not None
 
 
 def _address(tensor: Tensor, dtype: torch.dtype, shape: tuple[int, ...]) -> int:
@@ -93,8 +82,8 @@ class FusedWindow(Window):
         self, fx: Tensor | None, residual: Tensor | None = None, trend: Tensor | None = None
     ) -> Tensor:
         if self._job is None:
-            self._job = structure(Job)(*self._describe())
-        fx, residual = self._in_memory(fx), self._in_memory(residual)
+            self._job = structure(Job)(*job_of(self))
+        fx, residual = in_memory(fx, self), in_memory(residual, self)
         inputs = (
             ctypes.addressof(self._job),
             None if fx is None else _address(fx, self.dtype, self.shape),
@@ -111,17 +100,6 @@ class FusedWindow(Window):
         _checked(_library.tx_step(*inputs, out.data_ptr(), sums, step, passes, threads))
         self.steps += 1
         return out
-
-    def _describe(self) -> Job:
-        buffers = (self.rows, self.table, self.gram, self.weights)
-        addresses = [0 if buffer is None else buffer.data_ptr() for buffer in buffers]
-        sizes = (self.batch, self.n, self.dtype.itemsize, self.eps, self.offset)
-        return Job._make([*addresses, *sizes, self.mixing, self.stopping, self.constants, 0, 0])
-
-    def _in_memory(self, vector: Tensor | None) -> Tensor | None:
-        if vector is None or (type(vector) is Tensor and not vector.is_neg()):
-            return vector
-        return self.rows.new_empty(self.shape).copy_(vector.detach())
 
     def least_verdict(self) -> int:
         return super().least_verdict() if self._job is None else self._job.least_verdict

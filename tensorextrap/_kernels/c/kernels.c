@@ -1,6 +1,8 @@
 /* The fused CPU kernels. fused.py checks every pointer and size before it calls them. */
 #include <float.h>
 #include <math.h>
+#include <stdbool.h>
+#include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -12,9 +14,26 @@
 #endif
 #define BEYOND_CACHE (64 << 20) /* bytes of history */
 
+#define INLINE static inline __attribute__((always_inline))
+
+/* The loader picks the AVX2 or the baseline copy of each such function. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#define HAS_CLONES 1
+#if __GNUC__ >= 12
+#define CLONED static __attribute__((target_clones("arch=x86-64-v3", "default")))
+#else
+#define CLONED static __attribute__((target_clones("avx2", "default")))
+#endif
+#else
+#define CLONED static
+#endif
+
+enum { MEASURE = 1, ADVANCE = 2 };
+
 #include "window.h"
 #include "stopping.h"
 #include "policy.h"
+#include "plan.h"
 #include "weights.h"
 #include "sweep.h"
 #include "tables.h"

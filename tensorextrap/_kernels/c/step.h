@@ -72,7 +72,7 @@ CLONED void NAME(measure)(void *task, int64_t start, int64_t stop, double *sums)
         if (older < 0) continue;
         with_r[s->head] += total(dr);
         NAME(add_dots)(delta_r, n, s->slots + 1, older, count, residual, with_r, change, with_change);
-        if (!s->job->mixing.adaptive || s->ledger->phase == DAMPED) continue;
+        if (!is_directed(s)) continue;
         EACH_VECTOR(count, {
             vector g = (NAME(load_g)(in, i, lanes) - load(last_g + i, lanes)) * unit;
             gg += g * g, gr += g * load(residual + i, LANES);
@@ -205,7 +205,8 @@ CLONED bool NAME(step_samples)(const void *task, int64_t start, int64_t stop, in
         if (call->passes & MEASURE) NAME(measure_sample)(&s, &crew);
         if (call->passes & ADVANCE) {
             s.out = (real *)call->out + b * n;
-            plan_move(&s, ROUNDOFF, TINY);
+            if (plan_move(&s, TINY)) plan_jump(&s, find_weights(&s, ROUNDOFF));
+            close_plan(&s);
             if (job->weights) publish_weights(&s, (double *)job->weights + b * depth);
             sweep(&crew, NAME(move), &s, NULL, 0);
         }

@@ -1,10 +1,7 @@
-/* What the passes of a step share. rules.h, which the build writes, has the records and codes. */
-#include <stdbool.h>
-#include <stdint.h>
-
+/* What the passes of a step share. rules.h, which the build writes, has the records and codes.
+   This file, stopping.h, policy.h and plan.h are also compiled as CUDA C++, with no system
+   headers. Whoever includes them supplies bool, int64_t, the mathematical functions and INLINE. */
 #include "rules.h"
-
-enum { MEASURE = 1, ADVANCE = 2 };
 
 /* One sample during one step. */
 typedef struct {
@@ -27,21 +24,7 @@ typedef struct {
     bool bypasses_cache;
 } Sample;
 
-#define INLINE static inline __attribute__((always_inline))
-
 /* With a NaN these give `b`. */
 INLINE double larger(double a, double b) { return a > b ? a : b; }
 INLINE double smaller(double a, double b) { return a < b ? a : b; }
 INLINE double square(double a) { return a * a; }
-
-/* The loader picks the AVX2 or the baseline copy of each such function. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
-#define HAS_CLONES 1
-#if __GNUC__ >= 12
-#define CLONED static __attribute__((target_clones("arch=x86-64-v3", "default")))
-#else
-#define CLONED static __attribute__((target_clones("avx2", "default")))
-#endif
-#else
-#define CLONED static
-#endif
