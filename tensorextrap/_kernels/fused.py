@@ -48,11 +48,11 @@ _library: Any = _load() if choice.KERNELS == "fused" else None
 
 
 def describe_kernels() -> str:
+    if choice.KERNELS != "fused":
+        return f"{choice.KERNELS} (set by TENSOREXTRAP_KERNELS)"
     if _library is not None:
         return f"fused C ({_library.tx_features().decode()}) for CPU float32 and float64"
-    if choice.KERNELS == "fused":
-        return "portable (the C kernels were not built)"
-    return f"{choice.KERNELS} (set by TENSOREXTRAP_KERNELS)"
+    return "portable (the C kernels were not built)"
 
 
 def is_fused(tensor: Tensor) -> bool:

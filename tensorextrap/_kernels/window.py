@@ -1,4 +1,4 @@
-"""The history of a batch of iterations, in the buffers that both kinds of kernel work on."""
+"""The history of a batch of iterations, in the buffers that every kind of kernel works on."""
 
 import math
 from abc import ABC, abstractmethod
@@ -72,15 +72,19 @@ class Window(ABC):
     def row(self, index: int) -> Tensor:
         return self.rows.select(1, 2 * self.mixing.depth + index)
 
-    # The two points trade places at each step, so a point that is the new best is never copied.
+    @property
+    def turn(self) -> int:
+        """The two points trade places at each step, so a new best point is never copied."""
+        return self.steps % 2
+
     @property
     def point(self) -> Tensor:
         """Our own copy of the point whose image the next step expects."""
-        return self.row(Row.POINTS + self.steps % 2)
+        return self.row(Row.POINTS + self.turn)
 
     @property
     def best(self) -> Tensor:
-        return self.row(Row.POINTS + 1 - self.steps % 2)
+        return self.row(Row.POINTS + 1 - self.turn)
 
     @property
     def last_g(self) -> Tensor:

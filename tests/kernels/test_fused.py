@@ -1,13 +1,15 @@
-"""The C kernels against the portable ones, which are the reference."""
+"""The C kernels, and the CUDA ones in their emulation or on a device, against the portable ones."""
 
 import math
 import random
+import shutil
 
 import pytest
 import torch
 from torch.testing import assert_close
 
 from tensorextrap._kernels import (
+    CudaWindow,
     FusedWindow,
     Mixing,
     Move,
@@ -15,6 +17,7 @@ from tensorextrap._kernels import (
     PortableWindow,
     Stopping,
     Verdict,
+    choice,
     fused,
     qr,
 )
@@ -22,10 +25,21 @@ from tensorextrap._kernels.rules import FIELDS, Ledger
 from tensorextrap._shards import Shards
 from tests.problems import randn
 
-pytestmark = pytest.mark.skipif(fused._library is None, reason=fused.describe_kernels())
+needs_c = pytest.mark.skipif(fused._library is None, reason=fused.describe_kernels())
+needs_emulation = pytest.mark.skipif(not shutil.which("g++"), reason="there is no C++ compiler")
+KINDS = [
+    pytest.param((FusedWindow, "cpu"), marks=needs_c, id="c"),
+    pytest.param((CudaWindow, "cpu"), marks=needs_emulation, id="cuda-host"),
+    *([pytest.param((CudaWindow, "cuda"), id="cuda")] if torch.cuda.is_available() else []),
+]
 
 EXACT = ["phase", "move", "idle", "resume", "length", "trust", "tried_zero", "fell_back"]
 DECISIONS = [Ledger._fields.index(name) for name in EXACT]
+
+
+def skip_slow_emulation(kind):
+    if kind == (CudaWindow, "cpu") and choice.KERNELS != "cuda-host":
+        pytest.skip("slow; runs with TENSOREXTRAP_KERNELS=cuda-host")
 
 
 def awkward_map(n, seed, dtype):
@@ -48,7 +62,7 @@ def awkward_map(n, seed, dtype):
     return lambda x: torch.stack([f(row) for f, row in zip(maps, x, strict=True)]), len(maps)
 
 
-def compare_steps(seed, n, dtype, steps):
+def compare_steps(kind, seed, n, dtype, steps, offset=0, weighs_residual=False, **settings):
     """Start both kernels from one state at each step, so that roundings cannot pile up."""
     pick = random.Random(seed).choice
     mixing = Mixing(
@@ -62,33 +76,43 @@ def compare_steps(seed, n, dtype, steps):
             restart=pick([math.inf, 0.0, 0.5]), adaptive=pick([False, True, True])
         )
         mixing = mixing._replace(root=mixing.adaptive and pick([False, False, True]))
-    eps = torch.finfo(dtype).eps
+    norm = settings.pop("norm", None)
+    mixing, eps = mixing._replace(**settings), torch.finfo(dtype).eps
     stopping = Stopping(eps**0.4, 0.0, pick([False, False, True]), pick([False, False, True]))
     stopping = stopping._replace(norm=pick([2, 2, 1, math.inf]), patience=pick([math.inf, 60]))
+    stopping = stopping._replace(norm=norm or stopping.norm)
     guided, trends = pick([False, False, True]), torch.Generator().manual_seed(seed)
     f, batch = awkward_map(n, seed, dtype)
     x = randn(batch, n, seed=seed, dtype=dtype)
-    fast, reference = (
-        kind(x, batch, n, mixing, stopping, eps, Shards()) for kind in (FusedWindow, PortableWindow)
-    )
+    (window, device), problem = kind, (batch, n, mixing, stopping, eps, Shards())
+    fast, reference = window(x.to(device), *problem), PortableWindow(x, *problem)
+    for each in (fast, reference):
+        each.offset = offset
+        each.rows[:, : 2 * mixing.depth] = 0
+        each.keep_weights()
     moves = set()
     for _ in range(steps):
         fx = f(x)
         trend = torch.randint(-1, 2, (batch,), generator=trends).double() if guided else None
-        inputs = (None, fx - x, trend) if mixing.root else (fx, None, trend)
-        expected, x = reference.step(*inputs), fast.step(*inputs)
+        residual = (fx - x) * torch.linspace(1, 2, n, dtype=dtype) if weighs_residual else None
+        inputs = (None, fx - x, trend) if mixing.root else (fx, residual, trend)
+        reference.weights.zero_()
+        expected = reference.step(*inputs)
+        x = fast.step(*(v if v is None else v.to(device) for v in inputs)).cpu()
+        ledger = Ledger(*fast.table[:, :FIELDS].cpu().T)
         # The fields of a finished sample are no longer kept up, and noise has no right answer.
-        live = (fast.field("verdict") == 0) & (fast.field("latest") > eps**0.5 * fx.norm(dim=1))
-        live &= ~(
-            fast.field("gain") > eps**-0.25
-        )  # nor has the angle between such unlike residuals
-        ours, theirs = fast.table[live, :FIELDS], reference.table[live, :FIELDS]
-        assert torch.equal(fast.field("verdict"), reference.field("verdict"))
+        live = (ledger.verdict == 0) & (ledger.latest > eps**0.5 * fx.norm(dim=1))
+        live &= ~(ledger.gain > eps**-0.25)  # nor has the angle between such unlike residuals
+        ours, theirs = fast.table.cpu()[live, :FIELDS], reference.table[live, :FIELDS]
+        assert torch.equal(ledger.verdict, reference.field("verdict"))
         assert ours[:, DECISIONS].tolist() == theirs[:, DECISIONS].tolist()
         assert torch.allclose(ours, theirs, rtol=eps**0.5, atol=0, equal_nan=True)
         size = torch.maximum(x.abs().amax(1), fx.abs().amax(1).nan_to_num(0))
         assert ((x - expected).abs().amax(1) <= eps**0.25 * size)[live].all()
-        assert torch.equal(fast.best, reference.best)
+        assert torch.equal(fast.best.cpu(), reference.best)
+        if live[0]:  # whose columns are far from dependent, so that its weights are well defined
+            error = (fast.weights[0].cpu() - reference.weights[0]).norm()
+            assert error <= eps**0.25 * reference.weights[0].norm()
         moves.update(fast.field("move").tolist())
         moves.update(("phase", phase) for phase in fast.field("phase").tolist())
         for name, saved in fast.snapshot().items():
@@ -96,25 +120,48 @@ def compare_steps(seed, n, dtype, steps):
     return moves
 
 
-def test_every_move_agrees():
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_move_agrees(kind):
+    skip_slow_emulation(kind)
     seen = set()
     for seed, n in enumerate([1, 2, 3, 7, 8, 9, 16, 33, 33, 40, 40, 61, 100, 100] * 2):
-        seen |= compare_steps(seed, n, torch.float64, 120)
+        seen |= compare_steps(kind, seed, n, torch.float64, 120)
     moves = {Move.STEP, Move.JUMP, Move.ZERO, Move.UNDO, Move.FALLBACK, Move.BEST}
     assert seen == moves | {("phase", p) for p in (Phase.PLAIN, Phase.ACCELERATED, Phase.DAMPED)}
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("n", [5, 23, 1024, 1031, 8193, 70_001])
-def test_every_length_agrees(n, dtype):
-    assert Move.JUMP in compare_steps(11, n, dtype, 7)
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_length_agrees(kind, n, dtype):
+    if n > 2000:
+        skip_slow_emulation(kind)
+    assert Move.JUMP in compare_steps(kind, 11, n, dtype, 7)
 
 
-@pytest.mark.parametrize("kind", [FusedWindow, PortableWindow])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"norm": 1},
+        {"norm": math.inf},
+        {"root": True},
+        {"offset": 2},
+        {"weighs_residual": True, "adaptive": False, "damping": 0.7},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("n", [20, 1100])
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_input_agrees(kind, n, settings):
+    usual = {"depth": 3, "adaptive": True, "root": False, "interval": 1, "warmup": 0}
+    assert Move.JUMP in compare_steps(kind, 11, n, torch.float64, 6, **usual | settings)
+
+
+@pytest.mark.parametrize("kind", [*KINDS, pytest.param((PortableWindow, "cpu"), id="portable")])
 def test_every_sample_is_counted(kind):
-    x = torch.ones(3000, 4)
-    window = kind(x, 3000, 4, Mixing(2), Stopping(1e-3), 1e-7, Shards())
-    image = torch.ones(3000, 4)
+    x = torch.ones(3000, 4, device=kind[1])
+    window = kind[0](x, 3000, 4, Mixing(2), Stopping(1e-3), 1e-7, Shards())
+    image = x.clone()
     image[[0, -1]] = 2
     window.step(image)
     assert window.least_verdict() == Verdict.RUNNING
@@ -124,6 +171,7 @@ def test_every_sample_is_counted(kind):
     assert not window.all_converged()
 
 
+@needs_c
 @pytest.mark.parametrize(("batch", "n"), [(1, 50_000), (3, 40_001), (600, 17), (2, 600_000)])
 def test_threads_never_change_a_result(batch, n):
     rates, results = randn(batch, n, dtype=torch.float32).cos(), []
@@ -143,6 +191,7 @@ def test_threads_never_change_a_result(batch, n):
     assert (x - exact).norm() < 0.15 * exact.norm()
 
 
+@needs_c
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("n", [4, 37, 20_003])
 def test_orthogonalisation_agrees(n, dtype):
@@ -155,8 +204,10 @@ def test_orthogonalisation_agrees(n, dtype):
     assert_close(columns, basis, rtol=1e-3, atol=1e-4)
 
 
-def test_no_unchecked_pointer_reaches_c():
-    window = FusedWindow(torch.zeros(4, 4), 4, 4, Mixing(2), Stopping(), 1e-7, Shards())
-    for wrong in (torch.zeros(4, 3), torch.zeros(4, 4).double(), torch.zeros(4, 4).T):
-        with pytest.raises(ValueError, match="contiguous CPU tensor"):
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_unchecked_pointer_reaches_a_kernel(kind):
+    x = torch.zeros(4, 4, device=kind[1])
+    window = kind[0](x, 4, 4, Mixing(2), Stopping(), 1e-7, Shards())
+    for wrong in (x[:3], x.double(), x.T, x.to("meta")):
+        with pytest.raises(ValueError, match="expected a contiguous"):
             window.step(wrong)
