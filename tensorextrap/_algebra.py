@@ -35,7 +35,14 @@ class Algebra(ABC):
 
 @dataclass(frozen=True)
 class Global(Algebra):
-    """Scalar coefficients, from the inner product of whole states."""
+    """Scalar coefficients, from the inner product of whole states. This is the default.
+
+    Examples
+    --------
+    >>> import tensorextrap as tx
+    >>> tx.Auto().algebra
+    Global()
+    """
 
     def _arrange(self, states: Tensor, layout: Layout) -> Tensor:
         return states[:, :, None]
@@ -52,6 +59,20 @@ class Block(Algebra):
     """Matrix coefficients that mix the slices along `dims`, counted within one sample.
 
     One axis gives the block methods, by the n-mode product; several give the Einstein product.
+
+    Parameters
+    ----------
+    dims : int or tuple of int
+        The axes whose slices are the columns of the block.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import tensorextrap as tx
+    >>> rates, b = torch.linspace(0, 0.9, 12)[:, None], torch.randn(12, 4)
+    >>> method = tx.Anderson(algebra=tx.Block(dims=-1))
+    >>> tx.fixed_point(lambda x: rates * x + b, 0 * b, method).evals < 10
+    True
     """
 
     dims: int | tuple[int, ...] = -1
@@ -83,8 +104,21 @@ class Block(Algebra):
 class TProduct(Algebra):
     """Tubes along `dim` as coefficients, applied by circular convolution.
 
-    With `block`, a coefficient is an s×s matrix of tubes, which also mixes the slices along the
-    last of the other axes.
+    Parameters
+    ----------
+    dim : int
+        The axis of the tubes, counted within one sample.
+    block : bool
+        Make a coefficient an s×s matrix of tubes, which also mixes the slices along the last of
+        the other axes.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import tensorextrap as tx
+    >>> b, method = torch.randn(3, 32), tx.Anderson(algebra=tx.TProduct(dim=-1))
+    >>> tx.fixed_point(lambda x: 0.9 * x.roll(1, -1) + b, 0 * b, method).evals < 6
+    True
     """
 
     dim: int = -1

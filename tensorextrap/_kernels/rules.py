@@ -21,13 +21,13 @@ class Constants(NamedTuple):
     rest: float = 2.0  # plain steps in a rest or after a fallback, for each step made so far
 
     # The accelerated phase of an adaptive method.
-    overshoot: float = 0.95  # cosine with which a residual points back along the jump before it
+    overshoot: float = 0.98  # cosine with which a residual points back along the jump before it
     rise: float = 2.0  # after a jump that raised the residual so much comes a plain step,
     creep: float = 1.1  # and after a plain step that raised it so much, unless straight ahead,
     contraction: float = 0.5  # and wherever the slope ‖Δg‖ / ‖Δr‖ is below this
     quickening: float = 0.6  # and falls so fast, as in Newton's method
     escape: float = 1.0  # an escape from a repelling point, in distances to that point,
-    escape_limit: float = 4.0  # and at most, in latest steps
+    escape_limit: float = 3.0  # and at most, in latest steps
     trial: float = 6.0  # within so many steps,
     trial_share: float = 0.3  # or this share of an unbroken history if that is more, jumps must
     pace: float = 0.7  # cut the residual to this share,
