@@ -21,6 +21,7 @@ SOLVERS: dict[str, list[Solver]] = {
     "auto": [ours],
     "Anderson(30)": [partial(ours, method=tx.Anderson(30))],
     "the same, damping 0.1": [partial(ours, method=tx.Anderson(30, damping=0.1))],
+    "plain": [plain],
     **{name: PEERS[name] for name in ("scipy anderson", "scipy broyden1", "torchdeq Broyden")},
 }
 

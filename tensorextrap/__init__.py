@@ -29,7 +29,7 @@ from ._subspace import Subspace
 if TYPE_CHECKING:
     from . import equations, graphs, imaging, integrations, lowrank, nn, operators, optim, series
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "MMPE",

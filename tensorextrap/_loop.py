@@ -132,7 +132,3 @@ class _Reader:
             )
         image, self.aux = output
         return image
-
-
-def caller_level() -> int:
-    return 4
