@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tensorextrap._cli import main
-from tensorextrap._kernels import fused
+from tensorextrap._kernels import choice, fused
 
 DATA = Path(os.environ.get("TENSOREXTRAP_DATA", Path(__file__).parents[2] / "shared" / "data"))
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
@@ -24,8 +24,9 @@ def device(request):
 def kernels(request, monkeypatch):
     """Run a test with each kind of kernel."""
     if request.param == "portable":
+        monkeypatch.setattr(choice, "KERNELS", "portable")
         monkeypatch.setattr(fused, "_library", None)
-    elif fused._library is None:
+    elif fused._library is None and choice.KERNELS != "cuda-host":
         pytest.skip(f"the kernels in use are {fused.describe_kernels()}")
     return request.param
 
