@@ -97,7 +97,7 @@ class Trial:
 
     def gradient(self, make: Maker) -> Tensor:
         self.model.layer = make(self.cell)
-        parts = torch.autograd.grad(self.loss(), list(self.model.parameters()))
+        parts = torch.autograd.grad(self.loss(), [*self.model.parameters()], materialize_grads=True)
         return nn.utils.parameters_to_vector(part.contiguous() for part in parts)
 
     def error(self, make: Maker) -> str:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, Never
 import torch
 from torch import Tensor, nn
 
-from .. import Auto, Implicit, Method, Progress, Solution, Unrolled, fixed_point
+from .. import Auto, Implicit, Method, Progress, Solution, Subspace, Unrolled, fixed_point
 from .._implicit import (
     check_options,
     may_assign,
@@ -105,7 +105,7 @@ class FixedPoint(nn.Module):
         project: Callable[[Any], Any] | None = None,
         objective: Callable[[Any], Any] | None = None,
         warmup: int = 0,
-        recycle: object = None,
+        recycle: Subspace | None = None,
         callback: Callable[[Progress], object] | None = None,
         progress: bool = False,
         history: bool = False,
@@ -160,8 +160,6 @@ class FixedPoint(nn.Module):
 
     def _options_for(self, z0: Any) -> dict[str, Any]:
         options = {**_DEFAULTS, **self.options}
-        if options["recycle"] is None:
-            del options["recycle"]
         if couples_samples(self._cell_modules()):
             options["batch_dims"] = 0
         if options["rtol"] is None and (eps := _autocast_eps(list(tensors_in(z0)))):
