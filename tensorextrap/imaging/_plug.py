@@ -67,7 +67,7 @@ class UserDenoiser:
             raise TypeError(f"denoiser must be callable, not {type(denoiser).__name__}")
         self._denoiser: Callable[..., Tensor] = denoiser
         self._peak = torch.iinfo(dtype).max if dtype in (torch.uint8, torch.uint16) else 1
-        self._dtype = None
+        self._dtype: torch.dtype | None = None
         if isinstance(denoiser, torch.nn.Module):
             floats = (p.dtype for p in denoiser.parameters() if p.is_floating_point())
             self._dtype, denoiser = next(floats, None), denoiser.forward
