@@ -30,13 +30,22 @@ def _against_power(device: torch.device) -> Iterator[list[object]]:
     for name, links, v in _graphs():
         for alpha in (0.85, 0.99):
             solve = partial(tx.graphs.pagerank, links, alpha, personalization=v, device=device)
-            repeats = 1 if alpha > 0.9 else 5 if links.nnz > 500_000 else 25
+            repeats = 1 if alpha > 0.9 else 2 if links.nnz > 500_000 else 10
             power_time, power = timed(partial(solve, method="plain"), repeats)
             our_time, ours = timed(solve, repeats)
             anderson = solve(method=tx.Anderson(depth=20))
             counts = [power.evals, anderson.evals, ours.evals, ours.stage]
             times = [f"{1e3 * power_time:.1f}", f"{1e3 * our_time:.1f}"]
             yield [name, alpha, *counts, *times, f"{power_time / our_time:.2f}"]
+
+
+def _in_a_model(device: torch.device) -> Iterator[list[object]]:
+    for name in ("wb-cs-stanford", "cnr-2000"):
+        edges = torch.as_tensor(np.stack(load(name).nonzero()), device=device).long()
+        weights = torch.ones(edges.shape[1], device=device, requires_grad=True)
+        forward, ranking = timed(partial(tx.graphs.pagerank, edges, weights=weights), 1)
+        backward, _ = timed(ranking.x.square().sum().backward, 1)
+        yield [name, f"{edges.shape[1]:,}", f"{1e3 * forward:.0f}", f"{1e3 * backward:.0f}"]
 
 
 def _survey() -> Iterator[list[object]]:
@@ -52,7 +61,7 @@ def _survey() -> Iterator[list[object]]:
         "Anderson": "anderson",
     }
     for name, method in methods.items():
-        seconds, found = timed(partial(tx.fixed_point, step, start, method, rtol=1e-6))
+        seconds, found = timed(partial(tx.fixed_point, step, start, method, rtol=1e-6), 1)
         residual = found.residual / np.linalg.norm(step(found.x))
         error = np.abs(found.x - exact).sum()
         yield [name, found.evals, f"{residual:.1e}", f"{error:.1e}", f"{seconds:.2f}"]
@@ -63,6 +72,7 @@ def main(device: torch.device) -> None:
         return
     header = ["Graph", "α", "Power", "Anderson(20)", "Default", "Its iteration"]
     print_table([*header, "Power, ms", "Default, ms", "Speed-up"], _against_power(device))
+    print_table(["With gradients", "Edges", "Forward, ms", "Backward, ms"], _in_a_model(device))
     if device.type != "cpu":
         return
     print_table(

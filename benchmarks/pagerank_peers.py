@@ -21,7 +21,7 @@ from ._harness import print_table, timed
 
 ALPHA, TOL = 0.99, 1e-8
 PEER_TOL = TOL / 3  # what scikit-network needs for a residual of TOL
-IGRAPH_RUNS, IGRAPH_SECONDS = 6, 20
+IGRAPH_RUNS, IGRAPH_SECONDS = 3, 15
 
 
 def _scikit_network(links: scipy.sparse.csr_array, solver: str, tol: float) -> Callable:

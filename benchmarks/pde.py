@@ -19,6 +19,7 @@ from ._pde_peer import Peer, Problem
 SIZE, TUNING_SIZE, SIZES = 512, 64, (64, 256, 1024)
 ACCURACY = 1e-8  # relative to the discrete solution
 NEWTON_STEPS = 20
+FAILURE = math.inf, 0
 SETTINGS = [
     {"inner": inner, **options}
     for inner in (True, False)
@@ -95,6 +96,13 @@ def solves_needed(problem: Problem, device: torch.device) -> list[float]:
     return [peer.solves if until_accurate(peer, exact, each) else math.inf for each in SETTINGS]
 
 
+def peer_run(problem: Problem, exact: np.ndarray, setting: dict[str, Any]) -> tuple[float, int]:
+    """Its seconds and Poisson solves."""
+    peer = Peer(problem, SIZE)
+    seconds, accurate = timed(partial(until_accurate, peer, exact, setting), 1)
+    return (seconds, peer.solves) if accurate else FAILURE
+
+
 def race(device: torch.device) -> Iterator[list[str]]:
     for name, problem in PROBLEMS.items():
         solve = partial(ours, problem, SIZE, device)
@@ -105,16 +113,15 @@ def race(device: torch.device) -> Iterator[list[str]]:
             result, solves = counting_solves(partial(solve, tol))
             error = relative_error(result.x.cpu(), exact)
         seconds, _ = timed(partial(solve, tol), 2)
-        row, peer = [name, f"{seconds:.2f} s ({solves})"], Peer(problem, SIZE)
+        # The defaults, and the best setting for each way of applying the Poisson solver.
         needed = solves_needed(problem, device)
-        for choice in (0, int(np.argmin(needed))):
-            taken, accurate = math.inf, False
-            if needed[choice] < math.inf:
-                taken, accurate = timed(partial(until_accurate, peer, exact, SETTINGS[choice]), 1)
-            row.append(
-                f"{taken:.2f} s ({peer.solves}), {taken / seconds:.1f}×" if accurate else "fails"
-            )
-        yield row
+        choices = {0, int(np.argmin(needed[:2])), 2 + int(np.argmin(needed[2:]))}
+        runs = {k: peer_run(problem, exact, SETTINGS[k]) for k in choices if needed[k] < math.inf}
+        cells = [
+            f"{taken:.2f} s ({count}), {taken / seconds:.1f}×" if count else "fails"
+            for taken, count in (runs.get(0, FAILURE), min(runs.values(), default=FAILURE))
+        ]
+        yield [name, f"{seconds:.2f} s ({solves})", *cells]
 
 
 def refinement(device: torch.device) -> Iterator[list[object]]:

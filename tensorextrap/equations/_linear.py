@@ -59,19 +59,48 @@ def solve_linear(
     history: bool = False,
     on_failure: OnFailure = "warn",
 ) -> LinearResult:
-    """Solve A x = b for `b` of shape (n,) or (n, s). NumPy in gives NumPy out.
+    """Solve A x = b by an accelerated splitting or preconditioner.
 
     A column has converged when ‖b − A x‖ ≤ tol·‖b‖, both as it stands and with the rows of `A`
     scaled alike, and its estimated relative error is at most `max_error`.
 
-    Args:
-        A: A dense or sparse matrix, a scipy `LinearOperator` or a function.
-        b: Columns are solved independently, or together by a block method such as "bl-rre".
-        splitting: A kind from `operators.splitting`. "auto" turns from Jacobi to "ilu" if it must.
-        omega: The splitting's relaxation factor.
-        preconditioner: In place of a splitting, an approximate inverse of `A` in any of its forms.
-        tol: By default 1e-8 in double precision and 1e-4 in single.
-        max_error: By default √tol. With infinity the residual alone decides.
+    Parameters
+    ----------
+    A : matrix, LinearOperator or callable
+        A square matrix from torch, NumPy or scipy, dense or sparse, or a function that applies one.
+    b : array
+        Of shape (n,) or (n, s). The result holds tensors if `b` is one, and arrays otherwise.
+    splitting : str
+        A kind from `operators.splitting`. "auto" turns from Jacobi to "ilu" if it must.
+    omega : float
+        The splitting's relaxation factor.
+    preconditioner : matrix, LinearOperator or callable, optional
+        In place of a splitting, an approximate inverse of `A`.
+    x0 : array, optional
+        The start. By default zero.
+    method : str or Method
+        What accelerates the iteration. A block method solves the columns together.
+    tol, rtol : float, optional
+        Two names for the relative residual to reach: 1e-8 in double precision, 1e-4 in single.
+    max_error : float, optional
+        By default √tol. With infinity the residual alone decides.
+    max_evals : int
+        The most evaluations. Each is one product with `A` and one with the approximate inverse.
+    history : bool
+        Keep the residual of every evaluation.
+    on_failure : {"warn", "raise", "ignore"}
+        What to do if a column does not converge.
+
+    Returns
+    -------
+    LinearResult
+        The solution `x`, with its `residual` and estimated `error`. No gradients are recorded.
+
+    Examples
+    --------
+    >>> from tensorextrap.equations import solve_linear
+    >>> solve_linear([[4.0, 1.0], [1.0, 3.0]], [6.0, 7.0]).x.round(6).tolist()
+    [1.0, 2.0]
     """
     system = System(A, b)
     tol = check_options(tol, rtol, system.b.dtype, max_evals, on_failure)
