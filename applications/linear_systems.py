@@ -36,6 +36,7 @@ def main() -> None:
         "ssor, rre(10)": {"splitting": "ssor", "method": tx.RRE(order=10)},
         "ssor, block rre(10)": {"splitting": "ssor", "method": tx.RRE(10, algebra=tx.Block())},
         f"ssor, {method}": {"splitting": "ssor", "method": method},
+        "ssor, block auto": {"splitting": "ssor", "method": tx.Auto(algebra=tx.Block())},
         f"own ILU, {method}": {"preconditioner": spilu(A, drop_tol=0.01).solve, "method": method},
     }
 

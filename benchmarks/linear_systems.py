@@ -1,4 +1,4 @@
-"""Harwell-Boeing systems beside scipy's restarted GMRES, with the same preconditioner."""
+"""Harwell-Boeing systems beside scipy's GMRES and LGMRES, with the same preconditioner."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -9,7 +9,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 import torch
-from scipy.sparse.linalg import LinearOperator, gmres, spilu
+from scipy.sparse.linalg import LinearOperator, gmres, lgmres, spilu
+from scipy.spatial.distance import cdist
 
 import tensorextrap as tx
 
@@ -18,6 +19,7 @@ from ._harness import DATA, print_table, timed
 TOL = 1e-8
 BUDGET = 5000
 COLUMNS = 8
+DENSE = 3000
 
 
 def ours(A: Any, b: np.ndarray, device: torch.device, **options: Any) -> tuple[Any, int, bool]:
@@ -27,8 +29,8 @@ def ours(A: Any, b: np.ndarray, device: torch.device, **options: Any) -> tuple[A
     return result.x.numpy(force=True), result.evals, bool(result.converged.all())
 
 
-def peer(A: Any, b: np.ndarray, splitting: str, restart: int) -> tuple[Any, int, bool]:
-    """One column after another. The count is the largest, as a batch's is."""
+def peer(A: Any, b: np.ndarray, splitting: str, restart: int | None) -> tuple[Any, int, bool]:
+    """One column after another. The count is the largest, as a batch's is. No restart is LGMRES."""
     diagonal = A.diagonal()
     inverse = spilu(A.tocsc()).solve if splitting == "ilu" else lambda r: r / diagonal
     M, solutions, counts, failures = LinearOperator(A.shape, inverse, dtype=float), [], [], 0
@@ -40,9 +42,11 @@ def peer(A: Any, b: np.ndarray, splitting: str, restart: int) -> tuple[Any, int,
     counted = LinearOperator(A.shape, product, dtype=float)
     for column in b.reshape(len(b), -1).T:
         counts.append(0)
-        x, failure = gmres(
-            counted, column, rtol=TOL, M=M, restart=restart, maxiter=BUDGET // restart
-        )
+        if restart is None:
+            x, failure = lgmres(counted, column, rtol=TOL, M=M, maxiter=BUDGET // 30)
+        else:
+            cycles = BUDGET // restart
+            x, failure = gmres(counted, column, rtol=TOL, M=M, restart=restart, maxiter=cycles)
         solutions.append(x)
         failures += failure != 0
     return np.stack(solutions, 1).reshape(b.shape), max(counts), not failures
@@ -63,6 +67,10 @@ def systems(*shape: int) -> Iterator[tuple[str, Any, np.ndarray]]:
         A = scipy.sparse.csr_array(scipy.io.mmread(path), dtype=float)
         exact = np.random.default_rng(0).random((A.shape[0], *shape))
         yield path.stem.removesuffix("_banner"), A, exact
+    if shape:  # a product that is dear, as the sparse ones are not
+        places = np.random.default_rng(0).random((DENSE, 2))
+        A = np.exp(-30 * cdist(places, places, "sqeuclidean")) + np.eye(DENSE)
+        yield f"dense kernel, {DENSE}", A, np.random.default_rng(1).random((DENSE, *shape))
 
 
 def compare(solvers: dict[str, Callable[..., Any]], *shape: int, skip: str = "") -> None:
@@ -96,10 +104,10 @@ def main(device: torch.device) -> None:
     print(f"{COLUMNS} right-hand sides, Jacobi\n")
     compare(
         {
-            "batch": jacobi,
-            "block RRE(10)": partial(jacobi, method=tx.RRE(10, algebra=tx.Block())),
-            "GMRES(20)": partial(peer, splitting="jacobi", restart=20),
+            "side by side": jacobi,
+            "block Anderson(30)": partial(jacobi, method=tx.Anderson(30, algebra=tx.Block())),
             "GMRES(100)": partial(peer, splitting="jacobi", restart=100),
+            "LGMRES": partial(peer, splitting="jacobi", restart=None),
         },
         COLUMNS,
         skip="bcsstk13",  # every one of them fails on it

@@ -39,6 +39,15 @@ def _against_power(device: torch.device) -> Iterator[list[object]]:
             yield [name, alpha, *counts, *times, f"{power_time / our_time:.2f}"]
 
 
+def _as_a_block(device: torch.device) -> Iterator[list[object]]:
+    for name in ("harvard500", "wb-cs-stanford"):
+        v = np.random.default_rng(0).random((8, load(name).shape[0])) ** 8
+        solve = partial(tx.graphs.pagerank, load(name), 0.99, personalization=v, device=device)
+        methods: list[str | tx.Method] = ["auto", tx.Anderson(10, algebra=tx.Block())]
+        runs = (timed(partial(solve, method=method), 1) for method in methods)
+        yield [name, *(f"{found.evals}, {1e3 * seconds:.0f} ms" for seconds, found in runs)]
+
+
 def _in_a_model(device: torch.device) -> Iterator[list[object]]:
     for name in ("wb-cs-stanford", "cnr-2000"):
         edges = torch.as_tensor(np.stack(load(name).nonzero()), device=device).long()
@@ -72,6 +81,7 @@ def main(device: torch.device) -> None:
         return
     header = ["Graph", "α", "Power", "Anderson(20)", "Default", "Its iteration"]
     print_table([*header, "Power, ms", "Default, ms", "Speed-up"], _against_power(device))
+    print_table(["8 personalisations", "Default", "Block Anderson(10)"], _as_a_block(device))
     print_table(["With gradients", "Edges", "Forward, ms", "Backward, ms"], _in_a_model(device))
     if device.type != "cpu":
         return

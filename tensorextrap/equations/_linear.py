@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from .. import Method
+from .. import Method, Subspace
 from .._toolkit import OnFailure, describe, report
 from ..operators._splittings import SingularSplittingError, splitting_inverse
 from ..operators._system import Product, System, require_finite
@@ -52,6 +52,7 @@ def solve_linear(
     preconditioner: Any = None,
     x0: Any = None,
     method: str | Method = "auto",
+    recycle: Subspace | None = None,
     tol: float | None = None,
     rtol: float | None = None,
     max_error: float | None = None,
@@ -80,6 +81,8 @@ def solve_linear(
         The start. By default zero.
     method : str or Method
         What accelerates the iteration. A block method solves the columns together.
+    recycle : Subspace, optional
+        Pass the same space to each solve of a sequence with like matrices and one shape of `b`.
     tol, rtol : float, optional
         Two names for the relative residual to reach: 1e-8 in double precision, 1e-4 in single.
     max_error : float, optional
@@ -113,7 +116,14 @@ def solve_linear(
     require_finite(start, "x0")
 
     best = Refinement(
-        system, start, method, tol=tol, max_error=max_error, max_evals=max_evals, history=history
+        system,
+        start,
+        method,
+        tol=tol,
+        max_error=max_error,
+        max_evals=max_evals,
+        history=history,
+        recycle=recycle,
     )
     for name, inverse, limit in _stages(system, splitting, omega, preconditioner):
         used = name

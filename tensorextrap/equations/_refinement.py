@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import Anderson, Block, Global, Method, fixed_point
+from .. import Anderson, Block, Global, Method, Subspace, fixed_point
 from .._toolkit import resolve
 from ..operators._matrices import as_scipy
 from ..operators._system import Product, System
@@ -34,9 +34,10 @@ class Refinement:
         max_error: float,
         max_evals: int,
         history: bool,
+        recycle: Subspace | None,
     ) -> None:
         self.system, self.tol, self.max_error, self.max_evals = system, tol, max_error, max_evals
-        self.method = _for_linear_maps(method, system.b)
+        self.method, self.recycle = _for_linear_maps(method, system.b), recycle
         self.row_sizes = _row_sizes(system)
         self.b_norms = norm(system.b, 0), norm(system.b / self.row_sizes, 0)
         self.x = x0.where(self.b_norms[0] > 0, 0)
@@ -98,6 +99,7 @@ class Refinement:
             batch_dims=int(batched),
             history=self.history is not None,
             on_failure="ignore",
+            recycle=self.recycle,
         )
         self.evals += solution.evals
         if self.history is not None:

@@ -31,6 +31,16 @@ def test_linear_systems(tmp_path):
     assert 10 * figures(rows, "jacobi, auto")[0] < figures(rows, "jacobi, plain")[0]
 
 
+def test_lyapunov(tmp_path):
+    rows = run("lyapunov", tmp_path, "--size", 6, "--units", 16)
+    found = [figures(rows, name) for name in ("plain", "scalars", "matrices", "tubes")]
+    assert all(error < 1e-7 for _, error in found)
+    plain, scalars, matrices, tubes = (evals for evals, _ in found)
+    assert 10 * scalars < plain
+    assert tubes < 0.7 * scalars
+    assert matrices < 1.5 * scalars
+
+
 def test_fredholm(tmp_path):
     rows = run("fredholm", tmp_path, "--size", 24)
     plain, fast = (figures(rows, "1.3", method) for method in ("plain", "auto"))

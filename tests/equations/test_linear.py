@@ -54,6 +54,28 @@ def test_a_block_shares_its_search_space():
     assert 2 * block.evals < apart.evals
 
 
+@pytest.mark.parametrize(
+    "method", [tx.Auto(algebra=tx.Block()), tx.Anderson(30, algebra=tx.Block())]
+)
+def test_a_block_window_saves_evaluations(method):
+    block = solve_linear(LINE, B, method=method)
+    assert relative_error(block.x, X) < 1e-6
+    assert block.evals < 0.7 * solve_linear(LINE, B).evals
+
+
+@pytest.mark.parametrize("shape", [(N,), (N, 2)])
+def test_a_recycled_space_speeds_up_later_solves(shape):
+    space, evals = tx.Subspace(), []
+    for exact in np.random.default_rng(1).standard_normal((3, *shape)):
+        result = solve_linear(LINE, LINE @ exact, recycle=space)
+        assert relative_error(result.x, exact) < 1e-6
+        evals.append(result.evals)
+    assert 2 * evals[-1] < evals[0]
+    assert relative_error(solve_linear(LINE.T, LINE.T @ exact, recycle=space).x, exact) < 1e-6
+    with pytest.raises(ValueError, match="new Subspace"):
+        solve_linear(LINE, B, recycle=space)
+
+
 @pytest.mark.parametrize("form", [aslinearoperator, lambda a: lambda x: a @ x])
 def test_a_preconditioner_speeds_up_a_matrix_free_system(form):
     factors = spilu((LINE + 0.01 * scipy.sparse.eye_array(N)).tocsc())

@@ -17,3 +17,11 @@ def test_multilinear_pagerank(tmp_path):
         assert 1.5 * fast[0] < plain[0]
         assert max(plain[2], fast[2]) <= 1e-8
     assert rows[-7][0] == "Valjean"
+
+
+def test_label_propagation(tmp_path):
+    rows = run("label_propagation", tmp_path)
+    plain, auto, block = (figures(rows, "digits", method) for method in ("plain", "auto", "block"))
+    assert block[0] < 0.7 * auto[0] < 0.1 * plain[0]
+    assert block[1] == auto[1] == plain[1] > 0.9
+    assert figures(rows, "karate_club", "block")[1] > 0.9

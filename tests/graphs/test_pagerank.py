@@ -13,7 +13,7 @@ ITERATIONS = ["auto", "power", "gauss-seidel"]
 
 
 def error(ranking, truth):
-    return np.abs(ranking.x.cpu().numpy() - truth).sum(-1).max()
+    return np.abs(ranking.x.numpy(force=True) - truth).sum(-1).max()
 
 
 @pytest.mark.parametrize("iteration", ITERATIONS)
@@ -87,7 +87,9 @@ def test_wrong_classes_cost_time_but_not_accuracy(monkeypatch):
 
 
 @pytest.mark.parametrize("iteration", ["power", "gauss-seidel"])
-@pytest.mark.parametrize("method", ["auto", "bl-rre", tx.MPE(algebra=tx.Block())])
+@pytest.mark.parametrize(
+    "method", ["auto", "bl-rre", tx.MPE(algebra=tx.Block()), tx.Auto(algebra=tx.Block())]
+)
 def test_many_personalizations_as_a_batch_or_a_block(method, iteration, device):
     graph, v = web(80), np.random.default_rng(1).random((2, 3, 80)) ** 8
     v[1, 2] = v[0, 0]  # a block of deficient rank
