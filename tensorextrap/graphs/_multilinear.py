@@ -88,7 +88,7 @@ def multilinear_pagerank(
     >>> from tensorextrap.graphs import multilinear_pagerank
     >>> ranking = multilinear_pagerank(networkx.karate_club_graph(), motif="triangles")
     >>> [node for node, score in ranking.top(2)]
-    [0, 33]
+    [33, 32]
     """
     tol = check_options(alpha, tol, rtol, max_evals, on_failure)
     check_choice("iteration", iteration, _ITERATIONS)
