@@ -51,7 +51,7 @@ def _sound_part(s: Tensor, rounding: Tensor, eps: float) -> tuple[Tensor, Tensor
     steps = delta(s)
     sizes, size = steps.abs(), s[2:-1].abs().cummax(0).values
     recent = sizes[:-2].maximum(sizes[1:-1])
-    fallen = recent <= (1e-2 * recent.cummax(0).values).maximum(eps**0.5 * size)
+    fallen = (sizes[1:-1] <= 1e-2 * recent.cummax(0).values) | (recent <= eps**0.5 * size)
     deep = fallen & (recent <= eps**0.2 * size) & ((recent > 0) | (s[-1] == 0))
     stalls = (sizes[2:] >= sizes[1:-1]) | (sizes[2:] == 0)
     valley = (deep & stalls).byte().argmax(0)

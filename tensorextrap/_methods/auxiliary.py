@@ -42,8 +42,8 @@ class VPE(Tabular):
     >>> import torch
     >>> import tensorextrap as tx
     >>> g = torch.tensor([[1.0, 2.0], [0.5, 0.25]], dtype=torch.float64)
-    >>> tx.extrapolate(1 + 3 * g, tx.VPE(g=[g])).value
-    tensor([1.0000, 1.0000], dtype=torch.float64)
+    >>> tx.extrapolate(1 + 3 * g, tx.VPE(g=[g])).value.round(decimals=9).tolist()
+    [1.0, 1.0]
     """
 
     _: KW_ONLY

@@ -116,8 +116,8 @@ class VEA(Tabular):
     >>> import tensorextrap as tx
     >>> rates = torch.tensor([0.5, -0.8], dtype=torch.float64)
     >>> terms = [1 + rates**n for n in range(5)]
-    >>> tx.extrapolate(terms, tx.VEA()).value
-    tensor([1.0000, 1.0000], dtype=torch.float64)
+    >>> tx.extrapolate(terms, tx.VEA()).value.round(decimals=9).tolist()
+    [1.0, 1.0]
     """
 
     def _recursion(self, s: Tensor, span: Span) -> Iterator[Tensor]:

@@ -30,8 +30,8 @@ class Henrici(RRE):
     >>> import tensorextrap as tx
     >>> rates = torch.tensor([0.5, -0.8], dtype=torch.float64)
     >>> terms = [1 + rates**n for n in range(4)]
-    >>> tx.extrapolate(terms, tx.Henrici()).value
-    tensor([1.0000, 1.0000], dtype=torch.float64)
+    >>> tx.extrapolate(terms, tx.Henrici()).value.round(decimals=9).tolist()
+    [1.0, 1.0]
     """
 
     def _fixed_order(self, layout: Layout) -> int:

@@ -100,8 +100,8 @@ class RRE(Projection):
     >>> import tensorextrap as tx
     >>> rates = torch.tensor([0.5, -0.8], dtype=torch.float64)
     >>> terms = [1 + rates**n for n in range(4)]
-    >>> tx.extrapolate(terms, tx.RRE()).value
-    tensor([1.0000, 1.0000], dtype=torch.float64)
+    >>> tx.extrapolate(terms, tx.RRE()).value.round(decimals=9).tolist()
+    [1.0, 1.0]
     """
 
     def _conditions(self, steps: Tensor, noise: Tensor, layout: Layout) -> Tensor:
@@ -130,8 +130,8 @@ class MPE(Projection):
     >>> import tensorextrap as tx
     >>> rates = torch.tensor([0.5, -0.8], dtype=torch.float64)
     >>> terms = [1 + rates**n for n in range(4)]
-    >>> tx.extrapolate(terms, tx.MPE()).value
-    tensor([1.0000, 1.0000], dtype=torch.float64)
+    >>> tx.extrapolate(terms, tx.MPE()).value.round(decimals=9).tolist()
+    [1.0, 1.0]
     """
 
     def _conditions(self, steps: Tensor, noise: Tensor, layout: Layout) -> Tensor:
@@ -160,8 +160,8 @@ class MMPE(Projection):
     >>> import tensorextrap as tx
     >>> rates = torch.tensor([0.5, -0.8], dtype=torch.float64)
     >>> terms = [1 + rates**n for n in range(4)]
-    >>> tx.extrapolate(terms, tx.MMPE()).value
-    tensor([1.0000, 1.0000], dtype=torch.float64)
+    >>> tx.extrapolate(terms, tx.MMPE()).value.round(decimals=9).tolist()
+    [1.0, 1.0]
     """
 
     _: KW_ONLY
@@ -206,8 +206,8 @@ class TEA(Projection):
     >>> import tensorextrap as tx
     >>> rates = torch.tensor([0.5, -0.8], dtype=torch.float64)
     >>> terms = [1 + rates**n for n in range(5)]
-    >>> tx.extrapolate(terms, tx.TEA()).value
-    tensor([1.0000, 1.0000], dtype=torch.float64)
+    >>> tx.extrapolate(terms, tx.TEA()).value.round(decimals=9).tolist()
+    [1.0, 1.0]
     """
 
     _: KW_ONLY

@@ -49,8 +49,8 @@ class RecursiveTEA(Topological):
     >>> import tensorextrap as tx
     >>> rates = torch.tensor([0.5, -0.8], dtype=torch.float64)
     >>> terms = [1 + rates**n for n in range(5)]
-    >>> tx.extrapolate(terms, tx.RecursiveTEA()).value
-    tensor([1.0000, 1.0000], dtype=torch.float64)
+    >>> tx.extrapolate(terms, tx.RecursiveTEA()).value.round(decimals=9).tolist()
+    [1.0, 1.0]
     """
 
     def _recursion(self, s: Tensor, span: Span) -> Iterator[Tensor]:
@@ -89,9 +89,8 @@ class RecursiveBlockTEA(Topological):
     >>> import tensorextrap as tx
     >>> A = torch.tensor([[0.5, 0.2], [-0.1, 0.7]], dtype=torch.float64)
     >>> terms = [1 + A.matrix_power(n) for n in range(3)]
-    >>> tx.extrapolate(terms, tx.RecursiveBlockTEA()).value
-    tensor([[1.0000, 1.0000],
-            [1.0000, 1.0000]], dtype=torch.float64)
+    >>> tx.extrapolate(terms, tx.RecursiveBlockTEA()).value.round(decimals=9).tolist()
+    [[1.0, 1.0], [1.0, 1.0]]
     """
 
     _: KW_ONLY
@@ -139,8 +138,8 @@ class STEA1(Topological):
     >>> import tensorextrap as tx
     >>> rates = torch.tensor([0.5, -0.8], dtype=torch.float64)
     >>> terms = [1 + rates**n for n in range(5)]
-    >>> tx.extrapolate(terms, tx.STEA1()).value
-    tensor([1.0000, 1.0000], dtype=torch.float64)
+    >>> tx.extrapolate(terms, tx.STEA1()).value.round(decimals=9).tolist()
+    [1.0, 1.0]
     """
 
     _shift: ClassVar[int] = 0
@@ -176,8 +175,8 @@ class STEA2(STEA1):
     >>> import tensorextrap as tx
     >>> rates = torch.tensor([0.5, -0.8], dtype=torch.float64)
     >>> terms = [1 + rates**n for n in range(5)]
-    >>> tx.extrapolate(terms, tx.STEA2()).value
-    tensor([1.0000, 1.0000], dtype=torch.float64)
+    >>> tx.extrapolate(terms, tx.STEA2()).value.round(decimals=9).tolist()
+    [1.0, 1.0]
     """
 
     _shift: ClassVar[int] = 1

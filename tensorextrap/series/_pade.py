@@ -35,8 +35,8 @@ class Pade:
     --------
     >>> import tensorextrap as tx
     >>> geometric = tx.series.pade([1, 0.5, 0.25, 0.125, 0.0625])
-    >>> geometric.poles.real, geometric(1.0)
-    (tensor([2.0000], dtype=torch.float64), tensor(2.0000, dtype=torch.float64))
+    >>> round(geometric.poles.real.item(), 9), round(geometric(1.0).item(), 9)
+    (2.0, 2.0)
     """
 
     numerator: Tensor

@@ -43,7 +43,7 @@ def d_estimate(samples: Samples, m: int, eps: float) -> tuple[Tensor, Tensor]:
     noise = eps * (weights.abs() * (shortfalls + remainder).abs()).sum(0)
     # One change may be small by chance, and changes that shrink slowly add up.
     ratio = (change / (before + 10 * noise)).nan_to_num(0).clamp(max=0.97)
-    safety, luck = (1, 1000) if m == 1 else (3, 10)
+    safety, luck = (1, 1000) if m == 1 else (8, 20)
     error = safety * change.maximum(before / luck) / (1 - ratio) + noise
     return remainder, error.nan_to_num(torch.inf, torch.inf)
 

@@ -10,6 +10,7 @@ from tensorextrap._kernels import fused
 KNOWN = {case.name: case for case in DEVELOPMENT + SECOND_DEVELOPMENT + HELD_OUT}
 LIMITS = np.array([case.limit for case in KNOWN.values()])
 REAL = LIMITS.imag == 0
+COUNTS = (5, 10, 20, 25, 100)  # those of the coverage benchmark
 
 
 def stacked(count):
@@ -58,7 +59,7 @@ def swept(families, count, members=16):
     ids=["double", "single", "decimals", "noise", "much noise"],
 )
 def test_the_error_is_honest_and_of_use(spoil, most):
-    sequences = [stacked(count) for count in (5, 7, 12, 20, 25, 100)]
+    sequences = [stacked(count) for count in COUNTS]
     spoilt = [spoil(s, np.random.default_rng(len(s)).normal(size=s.shape)) for s in sequences]
     ratios = np.concatenate([caution(s, LIMITS[REAL].real) for s in spoilt])
     assert np.mean(ratios >= 0.1) >= 0.99
@@ -68,7 +69,7 @@ def test_the_error_is_honest_and_of_use(spoil, most):
 
 @pytest.mark.parametrize(("families", "most"), [(SMOOTH, 15), (OSCILLATING, 10)])
 def test_whole_families_have_an_honest_error(families, most):
-    ratios = np.concatenate([caution(*swept(families, count)) for count in (6, 12, 20, 50, 100)])
+    ratios = np.concatenate([caution(*swept(families, count)) for count in COUNTS])
     assert np.mean(ratios >= 0.1) >= 0.995
     assert ratios.min() > 0.01
     assert np.median(ratios) <= most
@@ -83,6 +84,11 @@ def test_a_tail_ruined_by_cancellation_is_left_out(method, count):
     if method == "auto":
         assert (abs(estimate.value - limits) <= 10 * estimate.error).all()
         assert np.median(estimate.error) < 1e-8
+
+
+def test_a_short_descent_before_the_ruin_is_enough():
+    h, x = 0.1 ** np.arange(1, 13)[:, None], np.linspace(0.3, 1, 30)
+    np.testing.assert_allclose(tx.extrapolate((1 - np.cos(x * h)) / h**2).value, x * x / 2, 1e-4)
 
 
 def test_a_pause_near_a_saddle_is_not_taken_for_cancellation():
