@@ -69,7 +69,8 @@ class Trials:
             # Neighbours say little. This may be a low-rank table rather than a picture.
             table, self._fits[table] = best_low_rank(self._holdout.values, self._holdout.train)
             return table if self._error(table) < 0.7 * variance else models[0]
-        if self._is_nearly_low_rank(smooth) and self._error(_PROBE) < self._error(smooth):
+        suits_factors = self._sees_every_line() and self._is_nearly_low_rank(smooth)
+        if suits_factors and self._error(_PROBE) < self._error(smooth):
             self._fits[CP()] = self._fit(_PROBE)
             models.append(CP())
         if _lacks_detail(self._fit(smooth)):
@@ -77,6 +78,11 @@ class Trials:
             if nearby_sum(self._known.float(), (0, _DEEPEST, _DEEPEST)).all():
                 models.append(replace(smooth, strength=0.0, third_order=True))
         return self._best_of(models)
+
+    def _sees_every_line(self) -> bool:
+        """Factors know nothing of a row or a column that is missing, and no trial would show it."""
+        seen = self._known.any(0).any(0)
+        return all(bool(seen.sum(axis).min() > _PROBE_RANK) for axis in (0, 1))
 
     def _is_nearly_low_rank(self, model: Model) -> bool:
         """Whether the errors of `model` alone could explain all that lifts its fit's rank."""

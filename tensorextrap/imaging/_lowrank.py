@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -142,7 +142,8 @@ def _threshold(
 def _for_factors(method: str | Method) -> Method:
     """An algebra names axes of the sample, which its factors do not have."""
     method = resolve(method)
-    return replace(method, algebra=Global()) if hasattr(method, "algebra") else method
+    scalars: dict[str, Any] = {"algebra": Global()} if hasattr(method, "algebra") else {}
+    return replace(method, **scalars)
 
 
 def _axes(shape: torch.Size) -> list[int]:

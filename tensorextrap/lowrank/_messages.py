@@ -56,7 +56,8 @@ def _equilibrate(entries: Entries) -> tuple[Tensor, list[Tensor]]:
     for mode in [*range(len(scales))] * 4:
         index, sizes = entries.indices[mode].long(), values.abs()
         totals = sum_by(index, sizes / sizes.mean().clamp(min=1e-30), len(scales[mode]))
-        scale = (totals + 0.3) / (entries.counts(mode) + 0.3)  # a slice with few entries stays
+        counts = entries.counts(mode).to(totals.dtype)
+        scale = (totals + 0.3) / (counts + 0.3)  # a slice with few entries stays
         values, scales[mode] = values / scale[index], scales[mode] * scale
     spread = (squared_norm(values) / len(values)) ** 0.5 or 1.0
     return values / spread, [scales[0] * spread, *scales[1:]]

@@ -151,7 +151,7 @@ def test_tsvd_is_a_fixed_point_of_block_circulant_thresholding():
         {"model": "patches"},
         {"model": "tsvd", "strength": 0.002},
         {"model": "tucker", "strength": 0.01, "rtol": 1e-6},
-        {"model": "cp", "rank": 3},
+        {"model": "cp", "rank": 3, "rtol": 1e-6},
     ],
     ids=str,
 )
