@@ -65,7 +65,7 @@ class Recycler:
         self.live.copy_(window.live().where(running[:, None], self.live & (window.changes > 0)))
         assert window.weights is not None
         self.fitted.copy_(window.fitted_residual())
-        self.exposure.copy_(norm(window.weights.abs().where(self.seeds, 0)))
+        self.exposure.copy_(norm(window.weights.abs()))
 
     def _seed(self, pairs: Pairs) -> None:
         """Fill the window after the first evaluation, and jump by the seeds alone."""
@@ -119,7 +119,7 @@ class Recycler:
         return (window.changes[:, window.newest] > 0) & (error > _MISFIT * window.norm(delta_g))
 
     def _review(self) -> None:
-        """Charge the seeds with what the latest jump fell short of its fit."""
+        """Charge the seeds with what the latest jump fell short of its fit, per unit of weight."""
         window = self.window
         self.seeds[:, window.newest] = False
         noise = window.eps * window.field("first_size") / window.changes[:, window.newest]

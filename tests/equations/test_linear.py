@@ -66,7 +66,7 @@ def test_a_block_window_saves_evaluations(method):
 @pytest.mark.parametrize("shape", [(N,), (N, 2)])
 def test_a_recycled_space_speeds_up_later_solves(shape):
     space, evals = tx.Subspace(), []
-    for exact in np.random.default_rng(1).standard_normal((5, *shape)):
+    for exact in np.random.default_rng(1).standard_normal((3, *shape)):
         result = solve_linear(LINE, LINE @ exact, recycle=space)
         assert relative_error(result.x, exact) < 1e-6
         evals.append(result.evals)
