@@ -1,36 +1,20 @@
 import copy
 import doctest
-import importlib
-import sys
-import warnings
+import importlib.util
+from functools import partial
 
 import pytest
 import torch
 
+from benchmarks._deepinv import import_deepinv
 from tensorextrap.integrations import accelerate_deepinv
 
 
 @pytest.fixture(scope="module")
 def dinv():
-    """The real deepinv, which imports torchvision.
-
-    Beside a CPU-only torch, the compiled part of PyPI's torchvision does not load, and importing
-    it fails for want of two detection operators. Declaring them is enough: neither is called.
-    """
-    library = torch.library.Library("torchvision", "FRAGMENT")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            pytest.importorskip("torchvision")
-        except RuntimeError:
-            for name in [name for name in sys.modules if name.split(".")[0] == "torchvision"]:
-                del sys.modules[name]
-            for name in ("nms", "qnms"):
-                library.define(f"{name}(Tensor dets, Tensor scores, float iou_threshold) -> Tensor")
-            importlib.import_module("torchvision")
-        deepinv = pytest.importorskip("deepinv")
-    yield deepinv
-    del library  # the declarations last as long as it does
+    if importlib.util.find_spec("deepinv") is None:
+        pytest.skip("deepinv is not installed")
+    return import_deepinv()
 
 
 class Problem:
@@ -156,6 +140,18 @@ def test_mirror_descent_stays_in_the_domain_of_its_potential(dinv, name, potenti
     exact = (problem.y / problem.gains).clamp(min=0)
     assert min(lowest) > 0
     assert (x - exact).norm() < (plain - exact).norm()
+
+
+def test_a_step_that_leaves_the_domain_is_not_followed_or_returned(dinv):
+    problem = Problem(dinv)
+    options = {"data_fidelity": dinv.optim.L2(), "custom_init": lambda y, _: 0 * y + 0.01}
+    build = partial(dinv.optim.MD, dinv.optim.BurgEntropy(), stepsize=3.0, **options)
+    y = 2 * problem.gains  # the step is too long for an image of this brightness
+    assert min(build(max_iter=n)(y, problem.physics).min() for n in range(15, 20)) < 0
+    model = accelerate_deepinv(build(max_iter=40))
+    lowest = lowest_inputs(model)
+    assert model(y, problem.physics).min() > 0
+    assert min(lowest) > 0
 
 
 @pytest.mark.parametrize("beta", [1.0, 0.5])
