@@ -1,5 +1,6 @@
 """Extrapolation of the parameters that a torch optimizer produces."""
 
+from ._average import ExtrapolatedAverage
 from ._extrapolated import Extrapolated
 
-__all__ = ["Extrapolated"]
+__all__ = ["Extrapolated", "ExtrapolatedAverage"]

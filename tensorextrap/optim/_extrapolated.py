@@ -1,63 +1,69 @@
-"""An optimizer that now and then jumps to where another one is heading."""
+"""An optimizer that jumps to where another one is heading."""
 
-import copy
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor
-from torch.optim import Optimizer
+from torch.optim import LBFGS, Optimizer
 
-from .._checks import check_count, check_number
-from .._leaves import is_dtensor
-from ._forecast import forecast
-from ._ranks import call_and_find_replicas, mesh_groups, sum_over, total
-from ._vectors import combine_steps, gram_of_steps, local, slope_along
+from .._toolkit import check_count, check_number
+from . import _checkpoint
+from ._jumps import Jumps
+from ._parameters import Parameters
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
-_VERSION = 1
-_MIN_REACH, _MAX_REACH = 4.0, 256.0
-_MAX_STRIDE = 8
-_TRIES = 3
-_SHORTER = 0.25
-_OVERSHOOT = 0.1  # of a jump's first slope: a perfect jump ends level, give or take
-
-
-@dataclass
-class _Memory:
-    """Everything that a checkpoint must hold. Parameters are known by their position."""
-
-    iterates: dict[int, list[Tensor]] = field(default_factory=dict)
-    origin: dict[int, Tensor] = field(default_factory=dict)  # of a jump that awaits its verdict
-    slope: float = 0.0  # of the loss along that jump, at its origin
-    tries: int = 0
-    reach: float = 16.0  # the longest jump, in lengths of the path that predicts it
-    stride: int = 1  # steps between recorded iterates
-    wait: int = 0  # steps until the next record
-    accepted: int = 0
-    rejected: int = 0
-
 
 class Extrapolated(Optimizer):
-    """Wrap `optimizer`, and extrapolate its parameters after every `order + 2` steps.
+    """Make full-batch training with any optimizer converge in fewer steps.
 
-    A jump that raises the loss is shortened, and after three tries undone. With a closure that
-    is settled at once; without one, by the gradients of the next steps. Steps too noisy to
-    predict, as those of small mini-batches are, give no jump.
+    The wrapper uses the history of the steps to jump towards the point where `optimizer` would
+    come to rest, and undoes a jump that raises the loss. It first tests that successive steps
+    see the same loss function. With mini-batches they do not, and the steps are left alone.
 
-    `ridge` regularises the fit, relative to the squared lengths of the steps. With `group`,
-    each of its ranks holds a shard of the parameters; DTensors and DistributedDataParallel
-    are recognised without it.
+    Parameters
+    ----------
+    optimizer : torch.optim.Optimizer
+        The optimizer to wrap. Its `param_groups`, `state` and `defaults` are shared.
+    order : int, optional
+        How many past steps to keep. Each takes two copies of the parameters. The default is as
+        many as fit in 128 MiB, and at least 5.
+    ridge : float
+        Has no effect. It is accepted so that programs written for 0.1 run.
+    group : torch.distributed.ProcessGroup, optional
+        Each of its ranks holds a shard of the parameters. DTensor parameters and
+        `DistributedDataParallel` are recognised without it.
+
+    Attributes
+    ----------
+    optimizer : torch.optim.Optimizer
+        The wrapped optimizer.
+    accepted, rejected : int
+        How many jumps were kept, and how many undone.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from tensorextrap.optim import Extrapolated
+    >>> x, rates = torch.zeros(3, requires_grad=True), torch.tensor([1.0, 0.1, 0.01])
+    >>> optimizer = Extrapolated(torch.optim.SGD([x], lr=0.25))
+    >>> def closure():
+    ...     optimizer.zero_grad()
+    ...     loss = (rates * (x - 1) ** 2).sum()
+    ...     loss.backward()
+    ...     return loss
+    >>> for _ in range(25):
+    ...     loss = optimizer.step(closure)
+    >>> x.detach().round(decimals=3)  # SGD alone has reached 0.118 in the last entry
+    tensor([1., 1., 1.])
     """
 
     def __init__(
         self,
         optimizer: Optimizer,
         *,
-        order: int = 5,
+        order: int | None = None,
         ridge: float = 1e-13,
         group: "ProcessGroup | None" = None,
     ) -> None:
@@ -66,20 +72,28 @@ class Extrapolated(Optimizer):
                 "Extrapolated wraps an optimizer, such as torch.optim.SGD(model.parameters()), "
                 f"not a {type(optimizer).__name__}"
             )
-        check_count("order", order, 1)
+        if order is not None:
+            check_count("order", order, 1)
         check_number("ridge", ridge)
         if group is not None and not isinstance(group, torch.distributed.ProcessGroup):
             raise TypeError(f"group must be a torch.distributed process group, not {group!r}")
         self.optimizer, self.order, self.ridge, self.group = optimizer, order, ridge, group
-        self._memory = _Memory()
+        self._jumps = Jumps()
         # Sets up the hooks. Optimizer.__init__ would also make parameter groups of our own.
-        self.__setstate__({})
+        super().__setstate__({})
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: vars(self)[k] for k in ("optimizer", "order", "ridge", "group", "_memory")}
+        state = {name: vars(self)[name] for name in ("optimizer", "order", "ridge", "group")}
+        return state | {"extrapolation": _checkpoint.save(self._jumps)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        saved = state.pop("extrapolation")
+        super().__setstate__(state)
+        self._jumps = _checkpoint.load(saved, self._parameters(), self.order)
 
     def __repr__(self) -> str:
-        return f"Extrapolated({self.optimizer!r}, order={self.order}, ridge={self.ridge})"
+        return f"Extrapolated({self.optimizer!r}, order={self.order})"
 
     # Looked up each time, because loading a checkpoint replaces the wrapped optimizer's objects.
     param_groups = property(lambda self: self.optimizer.param_groups)
@@ -89,164 +103,147 @@ class Extrapolated(Optimizer):
     @property
     def accepted(self) -> int:
         """How many jumps were kept."""
-        return self._memory.accepted
+        return self._jumps.progress.accepted
 
     @property
     def rejected(self) -> int:
         """How many jumps were undone."""
-        return self._memory.rejected
+        return self._jumps.progress.rejected
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step.
+
+        Parameters
+        ----------
+        closure : callable, optional
+            Clears the gradients, computes them anew and returns the loss. Without it, the
+            parameters are left at a jump that only the next step's gradient will judge.
+
+        Returns
+        -------
+        Tensor or float or None
+            The loss at the latest point that was kept, or None without a closure.
+
+        Examples
+        --------
+        >>> import torch
+        >>> from tensorextrap.optim import Extrapolated
+        >>> x = torch.zeros(1, requires_grad=True)
+        >>> optimizer = Extrapolated(torch.optim.SGD([x], lr=0.01))
+        >>> for _ in range(20):
+        ...     optimizer.zero_grad()
+        ...     (x - 1).square().sum().backward()
+        ...     optimizer.step()
+        >>> round(x.item(), 3)
+        1.0
+        """
+        parameters = self._parameters()
+        # LBFGS makes better use of its history than jumps between its steps could.
+        if not parameters.tensors or isinstance(self.optimizer, LBFGS):
+            return self.optimizer.step(closure)
+        return self._jumps.step(parameters, closure, self.order)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group of parameters to the wrapped optimizer. The history starts afresh.
+
+        Parameters
+        ----------
+        param_group : dict
+            The tensors under "params", and any options of their own.
+
+        Examples
+        --------
+        >>> import torch
+        >>> from tensorextrap.optim import Extrapolated
+        >>> optimizer = Extrapolated(torch.optim.SGD(torch.nn.Linear(2, 2).parameters()))
+        >>> optimizer.add_param_group({"params": torch.nn.Linear(2, 1).parameters(), "lr": 0.1})
+        >>> len(optimizer.param_groups)
+        2
+        """
         self.optimizer.add_param_group(param_group)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
+        """Clear the gradients, as the wrapped optimizer does.
+
+        Parameters
+        ----------
+        set_to_none : bool
+            Whether to drop the gradients rather than fill them with zeros.
+
+        Examples
+        --------
+        >>> import torch
+        >>> from tensorextrap.optim import Extrapolated
+        >>> x = torch.ones(1, requires_grad=True)
+        >>> x.sum().backward()
+        >>> Extrapolated(torch.optim.SGD([x])).zero_grad()
+        >>> x.grad is None
+        True
+        """
         self.optimizer.zero_grad(set_to_none)
 
     def reset(self) -> None:
-        """Forget the past iterates, as is needed after setting the parameters by hand."""
-        self._memory = _Memory()
+        """Forget the history. Call it after setting the parameters or changing the loss.
+
+        Examples
+        --------
+        >>> import torch
+        >>> from tensorextrap.optim import Extrapolated
+        >>> model = torch.nn.Linear(2, 1)
+        >>> optimizer = Extrapolated(torch.optim.SGD(model.parameters()))
+        >>> model.reset_parameters()
+        >>> optimizer.reset()
+        """
+        self._jumps = Jumps()
 
     def state_dict(self) -> dict[str, Any]:
-        """The wrapped optimizer's state, with ours under "extrapolation"."""
+        """The state from which `load_state_dict` resumes exactly.
+
+        Returns
+        -------
+        dict
+            The wrapped optimizer's state, with the history under the key "extrapolation".
+
+        Examples
+        --------
+        >>> import torch
+        >>> from tensorextrap.optim import Extrapolated
+        >>> optimizer = Extrapolated(torch.optim.SGD(torch.nn.Linear(2, 1).parameters()))
+        >>> list(optimizer.state_dict())
+        ['state', 'param_groups', 'extrapolation']
+        """
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
-        ours = {"version": _VERSION, **copy.deepcopy(vars(self._memory))}
-        state = {**self.optimizer.state_dict(), "extrapolation": ours}
+        state = {**self.optimizer.state_dict(), "extrapolation": _checkpoint.save(self._jumps)}
         for post_hook in self._optimizer_state_dict_post_hooks.values():
             state = post_hook(self, state) or state
         return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume from our checkpoint, or from one of the wrapped optimizer alone."""
+        """Resume from a checkpoint.
+
+        Parameters
+        ----------
+        state_dict : dict
+            From `state_dict` of this release or an earlier one, or of the wrapped optimizer alone.
+
+        Examples
+        --------
+        >>> import torch
+        >>> from tensorextrap.optim import Extrapolated
+        >>> optimizer = Extrapolated(torch.optim.SGD(torch.nn.Linear(2, 1).parameters()))
+        >>> torch.save(optimizer.state_dict(), "optimizer.pt")
+        >>> optimizer.load_state_dict(torch.load("optimizer.pt"))
+        """
         state = dict(state_dict)
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state = hook(self, state) or state
-        ours = copy.deepcopy(state.pop("extrapolation", {"version": _VERSION}))
-        if (version := ours.pop("version", None)) != _VERSION:
-            raise ValueError(f"the checkpoint has version {version}; this release reads {_VERSION}")
+        saved = state.pop("extrapolation", _checkpoint.save(Jumps()))
+        _checkpoint.check(saved)
         self.optimizer.load_state_dict(state)
-        memory, parameters = _Memory(**ours), self._parameters()
-        for i, iterates in memory.iterates.items():
-            memory.iterates[i] = [iterate.to(parameters[i]) for iterate in iterates]
-        memory.origin = {i: value.to(parameters[i]) for i, value in memory.origin.items()}
-        self._memory = memory
+        self._jumps = _checkpoint.load(saved, self._parameters(), self.order)
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take one step of the wrapped optimizer, and jump if it is time to."""
-        if closure is None:
-            return self._step_by_gradients()
-        self._undo()  # a jump that an earlier step without a closure left unjudged
-        if (jump := self._observe()) is None:
-            return self.optimizer.step(closure)
-        losses = self._try(jump, torch.enable_grad()(closure))
-        self._observe()
-        # The closure need not run again where it has just left its loss and gradients.
-        return self.optimizer.step(lambda: losses.pop() if losses else closure())
-
-    def _try(self, jump: dict[int, Tensor], closure: Callable[[], Any]) -> list[Any]:
-        before, replicas = call_and_find_replicas(closure)
-        if before is None:
-            raise TypeError("the closure must return the loss, by which jumps are judged")
-        parameters, start = self._parameters(), _number(before)
-        meshes = [group for p in parameters for group in mesh_groups(p, sharded_only=False)]
-        groups = dict.fromkeys([self.group, *replicas, *meshes])
-        self._take(jump)
-        if not self._memory.origin:
-            return [before]
-        try:
-            while self._memory.origin:
-                after = closure()
-                rise = torch.tensor(_number(after) - start, device=parameters[0].device)
-                if self._judge(_sign(self.param_groups[0]) * float(sum_over(rise, groups))):
-                    return [after]
-        finally:
-            self._undo()
-        return []
-
-    def _step_by_gradients(self) -> Any:
-        memory, parameters = self._memory, self._parameters()
-        if memory.origin:
-            taken = {i: local(parameters[i]) - local(x) for i, x in memory.origin.items()}
-            # A convex loss has risen by no more than its slope at the end of the jump.
-            if not self._judge(self._slope(taken) + _OVERSHOOT * memory.slope):
-                memory.reach = max(memory.reach / 2, _MIN_REACH)  # the caller sees such misses
-                return None  # the gradients belong to a point that was given up
-        jump = self._observe()
-        result = self.optimizer.step()
-        if jump is not None:
-            self._take(jump)
-        return result
-
-    def _observe(self) -> dict[int, Tensor] | None:
-        """Record the parameters. Once there are enough, start afresh and return a jump."""
-        memory = self._memory
-        if memory.iterates and memory.wait > 1:
-            memory.wait -= 1
-            return None
-        memory.wait = memory.stride
-        moving = {
-            i: p for i, p in enumerate(self._parameters()) if p.requires_grad or p.grad is not None
-        }
-        if moving.keys() != memory.iterates.keys():
-            memory.iterates = {i: [] for i in moving}
-        for i, parameter in moving.items():
-            memory.iterates[i].append(parameter.detach().clone())
-        if not moving or len(memory.iterates[min(moving)]) < self.order + 3:
-            return None
-        window, memory.iterates = memory.iterates, {}
-        gram = total(((moving[i], gram_of_steps(s)) for i, s in window.items()), self.group)
-        if (weights := forecast(gram, self.ridge, memory.reach)) is None:
-            return None
-        return {i: combine_steps(iterates, weights) for i, iterates in window.items()}
-
-    def _take(self, jump: dict[int, Tensor]) -> None:
-        memory, parameters = self._memory, self._parameters()
-        memory.slope, memory.tries = self._slope(jump), 1
-        for i, change in jump.items():
-            memory.origin[i] = parameters[i].detach().clone()
-            local(parameters[i]).add_(change)
-        if not memory.slope < 0:
-            self._undo()
-
-    def _judge(self, rise: float) -> bool:
-        """Keep the jump if the loss has not risen. Otherwise shorten it, or give it up."""
-        memory, parameters = self._memory, self._parameters()
-        if rise <= 0:
-            memory.origin, memory.accepted = {}, memory.accepted + 1
-            memory.reach = min(2 * memory.reach, _MAX_REACH)
-        elif memory.tries < _TRIES:
-            memory.slope, memory.tries = _SHORTER * memory.slope, memory.tries + 1
-            for i, origin in memory.origin.items():
-                local(parameters[i]).lerp_(local(origin), 1 - _SHORTER)
-        else:
-            self._undo()
-        return rise <= 0
-
-    def _undo(self) -> None:
-        memory = self._memory
-        if memory.origin:
-            parameters = self._parameters()
-            for i, origin in memory.origin.items():
-                local(parameters[i]).copy_(local(origin))
-            memory.origin, memory.rejected = {}, memory.rejected + 1
-            # Momentum rings after a jump; iterates further apart see past that.
-            memory.stride = min(2 * memory.stride, _MAX_STRIDE)
-
-    def _slope(self, direction: dict[int, Tensor]) -> float:
-        signed = [(p, _sign(group)) for group in self.param_groups for p in group["params"]]
-        chosen = [(*signed[i], change) for i, change in direction.items()]
-        return float(total(((p, sign * slope_along(p, d)) for p, sign, d in chosen), self.group))
-
-    def _parameters(self) -> list[Tensor]:
-        return [parameter for group in self.param_groups for parameter in group["params"]]
-
-
-def _sign(param_group: dict[str, Any]) -> int:
-    return -1 if param_group.get("maximize") else 1
-
-
-def _number(loss: Any) -> float:
-    loss = loss.full_tensor() if is_dtensor(loss) else loss
-    return float(loss.detach() if isinstance(loss, Tensor) else loss)
+    def _parameters(self) -> Parameters:
+        return Parameters(self.optimizer, self.group)

@@ -1,54 +1,14 @@
-import copy
-import io
+from contextlib import suppress
 from functools import partial
 from itertools import pairwise
 
 import pytest
 import torch
-from torch import nn
-from torch.optim import LBFGS, SGD, Adam
+from torch import nn, optim
+from torch.optim import LBFGS, SGD, Adam, AdamW
 
 from tensorextrap.optim import Extrapolated
-
-
-class Regression:
-    """Logistic regression on badly scaled features."""
-
-    def __init__(self, make, wrap=Extrapolated, device="cpu", dtype=torch.float32):
-        generator = torch.Generator().manual_seed(0)
-        features = torch.randn(200, 10, generator=generator)
-        labels = features.sum(1, keepdim=True) + 2 * torch.randn(200, 1, generator=generator) > 0
-        self.x = (features * torch.logspace(0, -1.3, 10)).to(device, dtype)
-        self.y = labels.to(device, dtype)
-        self.weight = nn.Parameter(self.x.new_zeros(10, 1))
-        self.bias = nn.Parameter(self.x.new_zeros(1))
-        self.optimizer = make([{"params": [self.weight]}, {"params": [self.bias]}])
-        self.optimizer = wrap(self.optimizer) if wrap else self.optimizer
-        self.calls = 0
-
-    def loss(self, rows=slice(None)):
-        logits = self.x[rows] @ self.weight + self.bias
-        return nn.functional.binary_cross_entropy_with_logits(logits, self.y[rows])
-
-    def closure(self, rows=slice(None)):
-        self.calls += 1
-        self.optimizer.zero_grad()
-        loss = self.loss(rows)
-        loss.backward()
-        return loss
-
-    def train(self, steps, with_closure=True):
-        for _ in range(steps):
-            if with_closure:
-                self.optimizer.step(self.closure)
-            else:
-                self.closure()
-                self.optimizer.step()
-        return self.loss().item()
-
-
-descent, momentum = partial(SGD, lr=1.0), partial(SGD, lr=0.05, momentum=0.9)
-both_ways = pytest.mark.parametrize("with_closure", [True, False])
+from tests.optim.regression import Custom, Regression, both_ways, descent, momentum
 
 
 @pytest.fixture(scope="module")
@@ -56,34 +16,157 @@ def goal():
     return Regression(descent, None).train(2000)
 
 
-@both_ways
-def test_a_tenth_of_the_gradient_steps(goal, with_closure, device):
-    problem = Regression(descent, device=device)
-    assert problem.train(160, with_closure) <= goal
-    assert problem.calls <= 200
+def calls_until(problem, goal, with_closure=True):
+    while problem.train(1, with_closure) > goal and problem.calls < 500:
+        pass
+    return problem.calls
+
+
+def lbfgs(groups, **options):
+    return LBFGS([p for group in groups for p in group["params"]], **options)
+
+
+@pytest.mark.parametrize("make", [descent, momentum, partial(Adam, lr=0.05)])
+def test_about_as_few_calls_as_lbfgs(goal, make, device):
+    rival = calls_until(Regression(partial(lbfgs, max_iter=1), None), goal)
+    assert calls_until(Regression(make, device=device), goal) <= 1.3 * rival
 
 
 @both_ways
-@pytest.mark.parametrize("make", [momentum, partial(Adam, lr=0.01)])
-def test_optimizers_with_memory_gain_too(make, with_closure):
-    plain = Regression(make, None).train(800 if with_closure else 500)
-    assert Regression(make).train(400, with_closure) < plain
+@pytest.mark.parametrize(
+    "name",
+    ["SGD", "Adam", "AdamW", "NAdam", "RAdam", "RMSprop", "Adagrad", "Adamax", "Adadelta", "ASGD"],
+)
+def test_a_tenth_of_the_gradient_steps(goal, name, with_closure):
+    problem = Regression(partial(getattr(optim, name), lr=0.05, weight_decay=0))
+    assert calls_until(problem, goal, with_closure) <= 200
 
 
 @both_ways
-def test_weight_decay_keeps_its_optimum(with_closure):
-    make = partial(SGD, lr=1.0, weight_decay=0.02)
-    plain, wrapped = (Regression(make, w, dtype=torch.float64) for w in (None, Extrapolated))
-    plain.train(600)
-    wrapped.train(400, with_closure)
-    torch.testing.assert_close(wrapped.weight, plain.weight, rtol=0, atol=1e-4)
+@pytest.mark.parametrize(
+    "make",
+    [
+        partial(SGD, lr=1.0),
+        partial(SGD, lr=0.3, momentum=0.9, nesterov=True),
+        partial(Adam, lr=0.05),
+        partial(Custom, lr=0.3, momentum=0.9),
+    ],
+)
+def test_weight_decay_keeps_its_optimum(make, with_closure):
+    problem = Regression(partial(make, weight_decay=0.02), dtype=torch.float64)
+    problem.train(80, with_closure)
+    problem.closure()
+    assert (problem.weight.grad + 0.02 * problem.weight).abs().max() < 1e-6
+
+
+def test_decoupled_weight_decay_still_bounds_the_weights():
+    problem = Regression(partial(AdamW, lr=0.05, weight_decay=0.5, betas=(0.9, 0.9)))
+    problem.train(200)
+    assert problem.weight.abs().max().item() == pytest.approx(1 / 0.5, rel=0.01)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e20])
+def test_the_unit_of_the_loss_does_not_matter(goal, unit):
+    problem = Regression(partial(SGD, lr=1 / unit))
+    problem.loss = lambda *rows: unit * Regression.loss(problem, *rows)
+    assert calls_until(problem, goal * unit) <= calls_until(Regression(descent), goal) + 2
+
+
+@both_ways
+def test_a_converged_model_stays_converged(goal, with_closure):
+    problem = Regression(partial(Adam, lr=0.3))
+    problem.train(80, with_closure)
+    assert max(problem.train(1, with_closure) for _ in range(150)) <= goal
+
+
+class Lasso:
+    """A sparse regression whose penalty is not in the closure's loss, but in a proximal step."""
+
+    def __init__(self, place, wrap):
+        generator = torch.Generator().manual_seed(0)
+        self.a = torch.randn(40, 20, dtype=torch.float64, generator=generator)
+        self.a += 3 * self.a[:, :1].clone()
+        self.b, self.x = self.a[:, 1:5].sum(1), nn.Parameter(self.a.new_zeros(20))
+        self.lr, self.place = 1 / torch.linalg.matrix_norm(self.a, 2).item() ** 2, place
+        shrink = self.shrink
+
+        class Proximal(SGD):
+            def step(self, closure=None):
+                loss = super().step(closure)
+                shrink()
+                return loss
+
+        optimizer = (Proximal if place == "subclass" else SGD)([self.x], self.lr)
+        if place == "hook":
+            optimizer.register_step_post_hook(shrink)
+        self.optimizer, self.calls = wrap(optimizer), 0
+
+    def shrink(self, *_):
+        self.x.data = nn.functional.softshrink(self.x.data, 3 * self.lr)
+
+    def closure(self):
+        self.calls += 1
+        self.x.grad = self.a.T @ (self.a @ self.x.data - self.b)
+        return (self.a @ self.x.data - self.b).square().sum() / 2
+
+    def train(self, calls, with_closure=True):
+        while self.calls < calls:
+            if with_closure:
+                self.optimizer.step(self.closure)
+            else:
+                self.closure()
+                self.optimizer.step()
+            if self.place == "loop":
+                self.shrink()
+        return self.x.data
+
+
+@pytest.fixture(scope="module")
+def sparse_solution():
+    from sklearn.linear_model import Lasso as Reference
+
+    problem = Lasso("loop", lambda optimizer: optimizer)
+    reference = Reference(3 / 40, fit_intercept=False, tol=1e-13, max_iter=10**5)
+    exact = torch.tensor(reference.fit(problem.a.numpy(), problem.b.numpy()).coef_)
+    return exact, (problem.train(1500) - exact).norm()
+
+
+@both_ways
+@pytest.mark.parametrize("place", ["subclass", "hook", "loop"])
+def test_a_proximal_step_keeps_its_solution_and_gains(sparse_solution, place, with_closure):
+    exact, plain_error = sparse_solution
+    x = Lasso(place, Extrapolated).train(400, with_closure)
+    assert (x - exact).norm() < plain_error
+    if with_closure or place == "loop":
+        assert torch.equal(x == 0, exact == 0)
+
+
+@both_ways
+def test_a_jump_leaves_second_moments_positive(with_closure):
+    problem = Regression(partial(type("Mine", (Adam,), {}), lr=0.05, betas=(0.9, 0.9)))
+    for _ in range(60):
+        problem.train(1, with_closure)
+        assert problem.optimizer.state[problem.weight]["exp_avg_sq"].min() >= 0
+    assert problem.optimizer.accepted > 0
+
+
+def test_a_gradient_that_is_not_that_of_the_loss_is_still_followed():
+    problem = Regression(descent, dtype=torch.float64)
+
+    def closure():
+        loss = problem.closure()
+        problem.weight.grad += 0.1 * problem.weight.data
+        return loss
+
+    problem.weight.data.fill_(5)
+    for _ in range(400):
+        problem.optimizer.step(closure)
+    closure()
+    assert problem.weight.grad.abs().max() < 1e-5
 
 
 def test_lbfgs_still_converges(goal):
-    def make(groups):
-        return LBFGS([p for group in groups for p in group["params"]], max_iter=2)
-
-    assert Regression(make).train(30) <= goal
+    assert Regression(partial(lbfgs, max_iter=2)).train(30) <= goal
 
 
 def hill(x):
@@ -103,44 +186,45 @@ def test_a_jump_that_raises_the_loss_is_undone(with_closure, sign):
         loss.backward()
         return loss
 
-    for _ in range(9 if with_closure else 11):
+    for _ in range(60):
         if with_closure:
             path.append(sign * optimizer.step(closure).item())
+            assert hill(x) <= path[-1]
         else:
             closure()
             optimizer.step()
-    assert (optimizer.accepted, optimizer.rejected) == (0, 1)
-    assert all(a > b for a, b in pairwise(path))
-    assert x.item() == pytest.approx(10 * (1 - 0.99 ** (9 if with_closure else 8)))
+    assert optimizer.rejected > 0
+    assert all(a >= b - 1e-13 for a, b in pairwise(path))
+    assert x.item() == pytest.approx(2010 / 2001)
 
 
+@pytest.mark.parametrize("make", [SGD, Custom])
 @pytest.mark.parametrize("fault", ["nan", "raise"])
-def test_a_jump_out_of_the_domain_loses_nothing(fault):
+def test_a_jump_out_of_the_domain_loses_nothing(make, fault):
     x = torch.zeros(1, dtype=torch.float64, requires_grad=True)
-    optimizer = Extrapolated(SGD([x], 0.01))
+    optimizer, path = Extrapolated(make([x], 0.001)), []
 
     def closure():
-        if x > 1 and fault == "raise":
+        if x > 2 and fault == "raise":
             raise ArithmeticError
         optimizer.zero_grad()
-        loss = hill(x) + 0 * (1 - x).sqrt().sum()
+        loss = (x - 10).square().sum() / 2 + 0 * (2 - x).sqrt().sum()
         loss.backward()
         return loss
 
-    for _ in range(7):
-        optimizer.step(closure)
-    if fault == "raise":
-        with pytest.raises(ArithmeticError):
+    while not optimizer.rejected:
+        with suppress(ArithmeticError):
             optimizer.step(closure)
-    optimizer.step(closure)
-    assert x.item() == pytest.approx(10 * (1 - 0.99**8))
+        path.append(x.item())
+    assert all(0 < a <= b <= 2 for a, b in pairwise(path))
 
 
 @both_ways
-def test_noisy_steps_are_left_alone(with_closure):
+@pytest.mark.parametrize("make", [momentum, descent, partial(Adam, lr=0.01)])
+def test_noisy_steps_are_left_alone(make, with_closure):
     results = []
     for wrap in (None, Extrapolated):
-        problem = Regression(momentum, wrap)
+        problem = Regression(make, wrap)
         for rows in torch.randint(200, (200, 8), generator=torch.Generator().manual_seed(1)):
             if with_closure:
                 problem.optimizer.step(partial(problem.closure, rows))
@@ -149,6 +233,57 @@ def test_noisy_steps_are_left_alone(with_closure):
                 problem.optimizer.step()
         results.append(problem.weight)
     assert torch.equal(*results)
+    assert problem.calls <= 202
+
+
+def test_the_noise_test_draws_no_random_numbers():
+    results = []
+    for wrap in (None, Extrapolated):
+        problem = Regression(descent, wrap)
+        with torch.random.fork_rng():
+            torch.manual_seed(0)
+            for _ in range(10):
+                problem.optimizer.step(lambda p=problem: p.closure(torch.randint(200, (8,))))
+        results.append(problem.weight)
+    assert torch.equal(*results)
+
+
+@both_ways
+@pytest.mark.parametrize("make", [descent, partial(Custom, lr=1.0)])
+def test_jumps_stop_when_batches_begin_and_resume_when_they_end(goal, make, with_closure):
+    problem = Regression(make)
+    problem.train(12, with_closure)
+    jumps = []
+    for rows in torch.randint(200, (100, 16), generator=torch.Generator().manual_seed(1)):
+        closure = partial(problem.closure, rows)
+        problem.optimizer.step(closure) if with_closure else (closure(), problem.optimizer.step())
+        jumps.append(problem.optimizer.accepted + problem.optimizer.rejected)
+    assert jumps[50] == jumps[-1] > 0
+    assert problem.train(200, with_closure) <= goal
+
+
+@both_ways
+def test_a_loss_that_changes_once_is_followed(with_closure):
+    problem, other = Regression(descent), Regression(descent)
+    problem.train(60, with_closure)
+    problem.y[:40] = other.y[:40] = 1 - other.y[:40]
+    assert problem.train(70, with_closure) == pytest.approx(other.train(70), rel=1e-5)
+
+
+def test_a_group_without_learning_rate_does_not_move():
+    problem = Regression(momentum)
+    problem.train(8)
+    problem.optimizer.param_groups[1]["lr"] = 0.0
+    bias, accepted = problem.bias.clone(), problem.optimizer.accepted
+    problem.train(8)
+    assert torch.equal(problem.bias, bias)
+    assert problem.optimizer.accepted > accepted
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_half_precision_is_no_worse(dtype):
+    plain = Regression(descent, None, dtype=dtype).train(60)
+    assert Regression(descent, dtype=dtype).train(60) < plain
 
 
 @both_ways
@@ -216,31 +351,6 @@ def test_a_grad_scaler_changes_nothing_and_skips_overflows(fused, device):
         scaler.update()
     assert problem.optimizer.accepted > 0
     assert torch.equal(problem.weight, reference.weight)
-
-
-@both_ways
-@pytest.mark.parametrize("stop", [3, 7, 8, 9, 24, 45])
-def test_a_checkpoint_resumes_exactly(stop, with_closure, device):
-    first, second = (Regression(partial(Adam, lr=0.05), device=device) for _ in range(2))
-    first.train(stop, with_closure)
-    file = io.BytesIO()
-    torch.save([first.weight.data, first.bias.data, first.optimizer.state_dict()], file)
-    second.weight.data, second.bias.data, state = torch.load(io.BytesIO(file.getvalue()))
-    second.optimizer.load_state_dict(state)
-    third = copy.deepcopy(first)
-    for problem in (first, second, third):
-        problem.train(40, with_closure)
-        assert torch.equal(problem.weight, first.weight)
-        assert problem.optimizer.accepted == first.optimizer.accepted > 0
-
-
-def test_checkpoints_of_the_wrapped_optimizer_load_and_later_versions_do_not():
-    plain, wrapped = Regression(momentum, None), Regression(momentum)
-    plain.train(3)
-    wrapped.optimizer.load_state_dict(plain.optimizer.state_dict())
-    assert "momentum_buffer" in wrapped.optimizer.state[wrapped.weight]
-    with pytest.raises(ValueError, match="version 2"):
-        wrapped.optimizer.load_state_dict({"extrapolation": {"version": 2}})
 
 
 def test_hooks_run():
