@@ -50,17 +50,17 @@ class Jumps:
             self.test = NoiseTest(wait=_RETEST, cautious=False)
         elif self.test.passed is not None:
             self._stop()
-        if self.run is None:
-            result = parameters.optimizer.step(*([closure] if closure else []))
-        else:
-            result = self.run.step(parameters, closure, self.progress)
-        if self.progress.interrupted:
-            self._stop()
-        elif self.progress.doubtful:
-            self.test.wait = 0
-        self.progress.interrupted = self.progress.doubtful = False
-        self.test.after_step(parameters)
-        return result
+        try:
+            if self.run is None:
+                return parameters.optimizer.step(*([closure] if closure else []))
+            return self.run.step(parameters, closure, self.progress)
+        finally:
+            if self.progress.interrupted:
+                self._stop()
+            elif self.progress.doubtful:
+                self.test.wait = 0
+            self.progress.interrupted = self.progress.doubtful = False
+            self.test.after_step(parameters)
 
     def _begin(
         self, parameters: Parameters, test: NoiseTest, with_closure: bool, order: int | None
