@@ -1,7 +1,7 @@
 """Jumps for any optimizer: its step is a map, and `Accelerator` seeks that map's fixed point."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import torch
@@ -37,6 +37,7 @@ class Iteration:
     point: Tensor | None = None  # that point, and the slope there
     slope: Tensor | None = None
     deficit: int = 0
+    signed: list[str] = field(default_factory=list)  # buffers that have had negative entries
 
     @classmethod
     def begin(cls, accelerator: Accelerator, parameters: Parameters, with_closure: bool) -> Self:
@@ -80,14 +81,14 @@ class Iteration:
 
     def _extrapolate(self, parameters: Parameters, progress: Progress) -> None:
         accelerator, buffers = self.accelerator, _buffers(parameters)
-        tensors = [*parameters.tensors, *buffers]
+        tensors = [*parameters.tensors, *(buffer for _, buffer in buffers)]
         plain = parameters.pack(tensors)
         if self.start is None or self.start.shape != plain.shape:
             accelerator.reset()
             self.start, self.jumped, self.level = plain, False, None
             return
         image = plain if math.isfinite(self.loss) else torch.full_like(plain, math.nan)
-        sizes = [sum(parameters.sizes), *(len(parameters.pack([b])) for b in buffers)]
+        sizes = [sum(parameters.sizes), *(len(parameters.pack([b])) for _, b in buffers)]
         point = self.start[: sizes[0]]
         objective, slope = self._objective(parameters, point, plain[: sizes[0]])
         proposal = accelerator.step(self.start, image, objective=objective)
@@ -104,10 +105,19 @@ class Iteration:
         if kept:
             self.level, self.point, self.slope = objective, point, slope
         self.jumped = bool(accelerator.extrapolated)
-        for new, old in zip(proposal.split(sizes)[1:], plain.split(sizes)[1:], strict=True):
-            new.copy_(new.where((old < 0).any(), new.fmax(_FLOOR * old)))
+        parts = zip(buffers, proposal.split(sizes)[1:], plain.split(sizes)[1:], strict=True)
+        for (name, _), new, old in parts:
+            self._keep_positive(parameters, name, new, old)
         parameters.write(proposal, tensors)
         self.start = parameters.pack(tensors)
+
+    def _keep_positive(self, parameters: Parameters, name: str, new: Tensor, old: Tensor) -> None:
+        if name in self.signed:
+            return
+        if parameters.differs(old < 0, torch.zeros_like(old, dtype=torch.bool)):
+            self.signed = [*self.signed, name]
+        else:
+            new.copy_(new.fmax(_FLOOR * old))
 
     def _objective(
         self, parameters: Parameters, point: Tensor, image: Tensor
@@ -127,10 +137,10 @@ class Iteration:
         return self.level is not None and value > self.level + _ROUNDING * eps * abs(self.level)
 
 
-def _buffers(parameters: Parameters) -> list[Tensor]:
+def _buffers(parameters: Parameters) -> list[tuple[str, Tensor]]:
     state = parameters.optimizer.state
     return [
-        buffer
+        (name, buffer)
         for p in parameters.tensors
         for name, buffer in state.get(p, {}).items()
         if isinstance(buffer, Tensor)

@@ -9,6 +9,7 @@ from ._parameters import Parameters
 # buffer by whose square root it divides the gradient. A subclass may do anything, so is not here.
 _SECOND_MOMENTS: dict[type, str | None] = {
     optim.SGD: None,
+    optim.ASGD: None,
     optim.Adadelta: None,
     optim.Adamax: None,
     optim.Rprop: None,
@@ -43,7 +44,10 @@ def preconditioner(parameters: Parameters) -> Tensor:
 def weight_decay(parameters: Parameters) -> Tensor:
     """The c for which the optimizer is at rest where gradient + c · parameters = 0."""
     pairs = list(zip(parameters.tensors, parameters.options, strict=True))
-    decay = parameters.fill(0 if p.grad is None else o.get("weight_decay", 0) for p, o in pairs)
+    decay = parameters.fill(
+        0 if p.grad is None else options.get("weight_decay", 0) + options.get("lambd", 0)  # ASGD's
+        for p, options in pairs
+    )
     for (p, options), part in zip(pairs, decay.split(parameters.sizes), strict=True):
         state = parameters.optimizer.state.get(p)
         if state and options.get("decoupled_weight_decay") and options["weight_decay"]:

@@ -38,7 +38,8 @@ def test_about_as_few_calls_as_lbfgs(goal, make, device):
     ["SGD", "Adam", "AdamW", "NAdam", "RAdam", "RMSprop", "Adagrad", "Adamax", "Adadelta", "ASGD"],
 )
 def test_a_tenth_of_the_gradient_steps(goal, name, with_closure):
-    problem = Regression(partial(getattr(optim, name), lr=0.05, weight_decay=0))
+    no_decay = {"lambd": 0} if name == "ASGD" else {"weight_decay": 0}
+    problem = Regression(partial(getattr(optim, name), lr=0.05, **no_decay))
     assert calls_until(problem, goal, with_closure) <= 200
 
 
