@@ -1,12 +1,12 @@
 """The next move of each sample, without a branch. `c/policy.h` is its twin.
 
-docs/policy.md describes the phases, and `rules.Constants` holds the numbers.
+docs/policy.md describes the phases, and `rules.Constants` holds the numbers. `judge.py` runs
+this once, on symbols, so it may use only what `symbols.Symbol` offers.
 """
 
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from .rules import Ledger, Move, Phase, Verdict
@@ -20,9 +20,8 @@ class Ruling(NamedTuple):
     may_jump: Tensor
 
 
-def decide(was: Ledger, now: Measures, found: Finding, oldest: Tensor, setting: Setting) -> Ruling:
-    """`oldest` is the ‖Δr‖ of the column that this step would overwrite."""
-    mixing, c, step = setting.mixing, setting.constants, setting.step
+def decide(was: Ledger, now: Measures, found: Finding, setting: Setting, step: Tensor) -> Ruling:
+    mixing, c = setting.mixing, setting.constants
     going, based = was.verdict == Verdict.RUNNING, was.length > 0
     ratio, stepped = now.residual / was.base, found.finite & based & ~found.jumped
     was = was._replace(gain=ratio.where(stepped & (ratio > was.gain), was.gain))
@@ -42,7 +41,7 @@ def decide(was: Ledger, now: Measures, found: Finding, oldest: Tensor, setting: 
         exploded = watched & ~rejected & (now.stop_residual > c.explosion * was.first)
         swung = watched & stepped & (ratio - ahead > c.swing)
         swung &= undamped & (now.stop_residual > was.first)
-        hopeless = lost if step == 0 else lost & (was.move == Move.BEST)
+        hopeless = lost if setting.is_first else lost & (was.move == Move.BEST)
         suspect = (undamped & (lost | (exploded & (was.gain > c.mild_gain)))) | swung
         falls_back |= suspect & (was.fell_back == 0)
         lost = undamped & (lost | exploded)
@@ -53,7 +52,7 @@ def decide(was: Ledger, now: Measures, found: Finding, oldest: Tensor, setting: 
         if now.trend is not None:
             too_far = (too_far & (now.trend == 0)) | (found.jumped & (now.trend > 0))
         rejected = (lost | too_far | ~found.valid).where(damped, rejected)
-        cut = (1 / ratio).nan_to_num(0).clamp(c.least_shrink, c.shrink)
+        cut = (1 / ratio).where(ratio >= 0, 0).clamp(c.least_shrink, c.shrink)
         if mixing.root:  # the domain may lie on the other side
             cut = cut.where(found.finite, -cut)
         was = was._replace(damping=(cut * was.damping).where(damped & rejected, was.damping))
@@ -65,15 +64,15 @@ def decide(was: Ledger, now: Measures, found: Finding, oldest: Tensor, setting: 
     going = going & ~falls_back
     fails = going & hopeless
     accepted, undone = going & ~(rejected | fails), going & undone
-    move = torch.full_like(was.move, Move.BEST).masked_fill(accepted, Move.STEP)
+    move = was.move.masked_fill(~accepted, Move.BEST).masked_fill(accepted, Move.STEP)
     was = was._replace(
         verdict=was.verdict.masked_fill(fails & (not setting.stopping.endless), Verdict.NOT_FINITE),
         move=move.masked_fill(undone, Move.UNDO),
         trust=(c.shrink * was.trust).where(undone, was.trust),
         length=was.length.where(accepted, undone),
     )
-    was = _fall_back(was, falls_back, setting)
-    return _accept(was, now, accepted, found.jumped, ratio, ahead, oldest, setting)
+    was = _fall_back(was, falls_back, setting, step)
+    return _accept(was, now, accepted, found.jumped, ratio, ahead, setting, step)
 
 
 def _is_rejected(
@@ -102,12 +101,12 @@ def _begin_damping(was: Ledger, chosen: Tensor) -> Ledger:
     )
 
 
-def _fall_back(was: Ledger, chosen: Tensor, setting: Setting) -> Ledger:
+def _fall_back(was: Ledger, chosen: Tensor, setting: Setting, step: Tensor) -> Ledger:
     return was._replace(
         phase=was.phase.masked_fill(chosen, Phase.PLAIN),
         move=was.move.masked_fill(chosen, Move.FALLBACK),
         damping=was.damping.masked_fill(chosen, setting.mixing.damping),
-        resume=was.resume.masked_fill(chosen, (1 + setting.constants.rest) * setting.step),
+        resume=was.resume.masked_fill(chosen, (1 + setting.constants.rest) * step),
         low=was.low.masked_fill(chosen, math.inf),
         fell_back=was.fell_back.masked_fill(chosen, 1),
     )
@@ -120,14 +119,14 @@ def _accept(
     jumped: Tensor,
     ratio: Tensor,
     ahead: Tensor,
-    oldest: Tensor,
     setting: Setting,
+    step: Tensor,
 ) -> Ruling:
     """Take the accepted points into the history."""
-    mixing, stopping, c, eps, tiny, step = setting
-    probe = torch.zeros_like(accepted)
+    mixing, stopping, c, eps, tiny, _ = setting
+    probe = accepted & False
     if not (stopping.endless or stopping.relative_to_first):
-        negligible = max(stopping.rtol, eps) * torch.maximum(was.first, was.first_size)
+        negligible = max(stopping.rtol, eps) * was.first.maximum(was.first_size)
         probe = accepted & (now.stop_size <= negligible) & (was.tried_zero == 0)
 
     # A difference that is only noise keeps its base, and grows until it can be measured.
@@ -137,7 +136,7 @@ def _accept(
     rebase, length = accepted & (probe | ~faint), was.length
     if mixing.restart < math.inf:
         full = based & (length > 1) & ((length - 1) % mixing.depth == 0)
-        length = length.masked_fill(full & (now.change > mixing.restart * oldest), 1)
+        length = length.masked_fill(full & (now.change > mixing.restart * now.oldest), 1)
     may_jump = record & ~probe
 
     if mixing.adaptive:
@@ -155,7 +154,7 @@ def _accept(
         waits |= slope < (c.quickening * was.slope).clamp(max=c.contraction)
         was = was._replace(slope=slope.where(record & ~damped, was.slope))
         may_jump &= damped | ~waits
-        was = _keep_pace(was, now, record, setting)
+        was = _keep_pace(was, now, record, setting, step)
         resting = accepted & (was.phase == Phase.ACCELERATED) & (was.resume > step)
         length = length.clamp(max=1).where(resting, length).masked_fill(restarts, 0)
         was = was._replace(damping=damping)
@@ -170,9 +169,9 @@ def _accept(
     return Ruling(ledger, rebase, record, may_jump & (was.resume <= step))
 
 
-def _keep_pace(was: Ledger, now: Measures, record: Tensor, setting: Setting) -> Ledger:
+def _keep_pace(was: Ledger, now: Measures, record: Tensor, setting: Setting, step: Tensor) -> Ledger:
     """Rest from jumps that neither go far nor gain much: they would only blur a moving front."""
-    mixing, c, step = setting.mixing, setting.constants, setting.step
+    mixing, c = setting.mixing, setting.constants
     accelerated = was.phase == Phase.ACCELERATED
     keeps_pace = (now.residual < c.pace * was.mark) | (now.shift > c.stride * was.base)
     keeps_pace |= ~accelerated | (was.resume >= step)

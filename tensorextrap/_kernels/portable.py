@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .policy import decide
-from .products import inner, norm
-from .rows import assign, into
-from .rules import FIELDS, Ledger, Move, Phase, Row, Sum
-from .stopping import Measures, Setting, assess
-from .weights import Columns, find_weights
+from .judge import Orders, judge
+from .products import inner, norm, norms
+from .rows import assign
+from .rules import FIELDS, Move, Phase, Row, Sum
+from .stopping import Setting
+from .weights import find_weights
 from .window import Window
 
 
@@ -45,130 +45,124 @@ class _Step:
         self.depth, self.head, self.filled = window.mixing.depth, window.head, window.filled
         self.x, self.last_r, self.last_g = window.point, window.row(Row.LAST_R), window.last_g
         self.limits = torch.finfo(window.dtype)
-        self.before = Ledger(*window.table[:, :FIELDS].unbind(1))
+        self.divisor: Tensor | None = None  # of the new column, once there is one
 
     def take(self, trend: Tensor | None) -> None:
-        window, head, before = self.window, self.head, self.before
-        mixing, changes = window.mixing, window.changes
-        g = self.damped_image(before.damping)
-        local = self.measure(g)
-        sums = window.sum_over_shards(local) if window.shards else local
+        window, head, mixing = self.window, self.head, self.window.mixing
+        g = self.damped_image()
+        sums = self.measure(g)
+        if window.shards:
+            sums = self.join_shards(sums)
         dots = sums[:, Sum.NORMS :].unflatten(1, (3, self.depth))
-        norms = sums.real[:, : Sum.NORMS].unbind(1)
-        newest = dots.real[:, ::2, head].unbind(1) if self.depth else norms[:2]
-        now = Measures._make([*norms, *newest, trend])
-
-        limits = (window.eps, self.limits.tiny)
-        setting = Setting(mixing, window.stopping, window.constants, *limits, window.steps)
-        ledger, found = assess(before, now, setting)
-        oldest = changes[:, head] if self.depth else now.change
-        ledger, rebase, record, may_jump = decide(ledger, now, found, oldest, setting)
-        if mixing.adaptive:
-            self.last_g.addcmul_(self.last_r, self.column(ledger.damping - before.damping))
-            g = self.damped_image(ledger.damping, g)
-
-        weights = None
+        measures = [sums.real[:, : Sum.NORMS]]
         if self.depth:
-            self.record(g, record, rebase, now.change, local[:, Sum.CHANGE].real, dots[:, 1])
+            measures += [dots.real[:, ::2, head], window.changes[:, head, None]]
+        else:
+            measures.append(sums.real[:, :3])  # nothing reads them
+        if trend is not None:
+            measures.append(trend[:, None])
+        limits = (window.eps, self.limits.tiny)
+        setting = Setting(mixing, window.stopping, window.constants, *limits, window.steps == 0)
+        orders, amounts = judge(window.table[:, :FIELDS], measures, setting, window.steps)
+        if mixing.adaptive:
+            self.last_g.addcmul_(self.last_r, self.column(amounts.redamping))
+            g = self.damped_image(g)
+
+        weights, departs = None, orders.departs
+        if self.depth:
+            self.record(g, orders, amounts.change, dots[:, 1])
             if window.steps and (window.steps + 1) % mixing.interval == 0:
-                ledger, weights = self.solve(ledger, may_jump, dots, now, setting)
-        departs = (before.phase == Phase.PLAIN) & (ledger.phase != Phase.PLAIN)
-        assign(window.row(Row.DEPARTURE), departs, self.x)
-        assign(self.last_g, rebase, g)
-        assign(self.x, ~found.improved, window.best)  # from here on x keeps the best point
-        window.best.copy_(self.propose(g, ledger.move, weights))
-        window.table[:, :FIELDS] = torch.stack([*ledger], 1)
+                weights, jumps = find_weights(window, sums, orders, amounts)
+                departs = departs | self.mark_jumps(jumps, orders.plain)
+            assign(window.row(Row.DEPARTURE), departs, self.x)
+        assign(self.last_g, orders.rebase, g)
+        assign(self.x, orders.keeps_best, window.best)  # from here on x keeps the best point
+        window.best.copy_(self.propose(g, orders, weights))
 
     def column(self, values: Tensor) -> Tensor:
         return values[:, None].to(self.rows.real.dtype)
 
-    def damped_image(self, damping: Tensor, room: Tensor | None = None) -> Tensor:
+    def damped_image(self, room: Tensor | None = None) -> Tensor:
         """g = x + damping · r, which without damping is f(x) to the last bit."""
         mixing = self.window.mixing
         if self.fx is not None and not mixing.adaptive and mixing.damping == 1:
             return self.fx
         room = torch.empty_like(self.out) if room is None else room
-        factor = self.column(damping).to(room.dtype)
+        factor = self.window.field("damping")[:, None].to(room.dtype)
         if self.fx is None:
-            return into(room, torch.addcmul, self.x, self.given, factor)
-        return into(room, torch.lerp, self.x, self.fx, factor)
+            return torch.addcmul(self.x, self.given, factor, out=room)
+        return torch.lerp(self.x, self.fx, factor, out=room)
 
     def measure(self, g: Tensor) -> Tensor:
         """The norms of `Sum`, then for each slot ⟨ΔR, r⟩, ⟨ΔR, new ΔR⟩ and ⟨ΔG, r⟩."""
-        depth, head, filled, scratch = self.depth, self.head, self.filled, self.out
-        sums = self.window.gram.new_zeros(len(scratch), Sum.NORMS + 3 * depth)
+        window, depth, head, filled = self.window, self.depth, self.head, self.filled
         r = self.rows[:, depth + head] if depth else self.last_r
         if self.given is None:
-            into(r, torch.sub, self.fx, self.x)
+            torch.sub(self.fx, self.x, out=r)
         else:
             r.copy_(self.given)
-        order, image = self.window.stopping.norm, self.fx if self.given is None else r
-        assert image is not None
-        for vector, place in ((r, Sum.RESIDUAL), (image, Sum.SIZE)):
-            sums[:, place] = length = norm(vector, 2, scratch)
-            sums[:, Sum.STOP_RESIDUAL + place] = length if order == 2 else norm(vector, order)
+        vectors = [r, self.fx if self.given is None else r]
+        if filled:
+            vectors.append(torch.sub(r, self.last_r, out=self.rows[:, head]))
+        lengths, order = norms(vectors, window.table.dtype, self.out), window.stopping.norm
+        stops = lengths[:, :2]
+        if order != 2:
+            stops = torch.stack([norm(each, order) for each in vectors[:2]], 1).to(stops.dtype)
+        if not depth:  # there are no differences, and nothing reads their norms
+            return torch.cat([lengths, lengths, stops], 1)
+        sums = window.gram.new_zeros(window.batch, Sum.NORMS + 3 * depth)
+        sums[:, : len(vectors)], sums[:, Sum.STOP_RESIDUAL : Sum.NORMS] = lengths, stops
         if not filled:
             return sums
+        self.divisor = self.divisor_for(lengths[:, Sum.CHANGE])
+        self.rows[:, head].div_(self.divisor)
         probes = self.rows[:, head : head + depth + 1 : depth]
-        delta_r = into(probes[:, 0], torch.sub, r, self.last_r)
-        sums[:, Sum.CHANGE] = change = norm(delta_r, 2, scratch)
-        divisor = self.divisor(change)
-        delta_r /= divisor
         dots = sums[:, Sum.NORMS :].unflatten(1, (3, depth))
-        dots[:, :2, :filled] = inner(probes, self.rows[:, :filled]).flip(1)
-        if self.window.mixing.adaptive:
-            delta_g = into(scratch, torch.sub, g, self.last_g).div_(divisor)
+        dots[:, 1, :filled], dots[:, 0, :filled] = inner(probes, self.rows[:, :filled]).unbind(1)
+        if window.mixing.adaptive:
+            delta_g = torch.sub(g, self.last_g, out=self.out).div_(self.divisor)
             dots[:, 2, :filled] = inner(r[:, None], self.rows[:, depth : depth + filled])[:, 0]
             dots[:, 2, head] = inner(r[:, None], delta_g[:, None])[:, 0, 0]
-            sums[:, Sum.SHIFT] = norm(delta_g, 2, scratch) * change
+            slope = norms([delta_g], lengths.dtype, self.out)[:, 0]
+            torch.mul(slope, lengths[:, Sum.CHANGE], out=sums[:, Sum.SHIFT])
         return sums
 
-    def divisor(self, change: Tensor) -> Tensor:
+    def divisor_for(self, change: Tensor) -> Tensor:
         return self.column(change).clamp(min=self.limits.tiny)
 
-    def record(
-        self,
-        g: Tensor,
-        record: Tensor,
-        rebase: Tensor,
-        change: Tensor,
-        local_change: Tensor,
-        cosines: Tensor,
-    ) -> None:
+    def join_shards(self, local: Tensor) -> Tensor:
+        sums = self.window.sum_over_shards(local)
+        if self.divisor is not None:  # the column was scaled by this shard's part of ‖Δr‖
+            part, self.divisor = self.divisor, self.divisor_for(sums[:, Sum.CHANGE].real)
+            self.rows[:, self.head].mul_(part / self.divisor)
+        return sums
+
+    def record(self, g: Tensor, orders: Orders, change: Tensor, cosines: Tensor) -> None:
         window, head = self.window, self.head
         pair = self.rows[:, head : head + self.depth + 1 : self.depth]
-        new_r, new_g = pair.unbind(1)
-        assign(self.last_r, rebase, new_g)
-        divisor = self.divisor(change)
-        into(new_g, torch.sub, g, self.last_g).div_(divisor)
-        if window.shards:  # the column was scaled by this shard's part of ‖Δr‖
-            new_r *= self.divisor(local_change) / divisor
-        pair.masked_fill_(~record[:, None, None], 0)  # a weight of zero would not silence a NaN
-        window.changes[:, head] = change.masked_fill(~record, 0)
+        assign(self.last_r, orders.rebase, pair[:, 1])
+        if self.divisor is not None:
+            torch.sub(g, self.last_g, out=pair[:, 1]).div_(self.divisor)
+        pair.masked_fill_(orders.discards[:, None, None], 0)  # zero weights do not silence a NaN
+        window.changes[:, head] = change
         window.gram[:, :, head], window.gram[:, head] = cosines, cosines.conj()
-        window.ridges[:, head] = 0
+        window.ridges[:, head].zero_()
 
-    def solve(
-        self, ledger: Ledger, wanted: Tensor, dots: Tensor, now: Measures, setting: Setting
-    ) -> tuple[Ledger, Tensor]:
-        window = self.window
-        slots = window.slots_by_age()
-        overlaps, _, alongs = dots[:, :, slots].unbind(1)
-        gram = window.gram[:, slots[:, None], slots]
-        columns = Columns(window.changes[:, slots], gram, overlaps, alongs)
-        ledger, weights = find_weights(ledger, wanted, columns, now, setting, self.limits.eps)
-        weights = weights[:, slots]  # the ring fills from slot 0, so the order is its own inverse
-        if window.weights is not None:
-            window.weights[:, : self.filled] = weights
-        return ledger, weights
+    def mark_jumps(self, jumps: Tensor, plain: Tensor) -> Tensor:
+        """Returns who leaves the plain trajectory."""
+        window, departs = self.window, jumps & plain
+        window.field("move").masked_fill_(jumps, Move.JUMP)
+        window.field("phase").masked_fill_(departs, Phase.ACCELERATED)
+        window.field("idle").masked_fill_(departs, 0)
+        return departs
 
-    def propose(self, g: Tensor, move: Tensor, weights: Tensor | None) -> Tensor:
+    def propose(self, g: Tensor, orders: Orders, weights: Tensor | None) -> Tensor:
         out = self.out
         if weights is not None:
             delta_g = self.rows[:, self.depth : self.depth + self.filled]
-            into(out[:, None], torch.bmm, weights[:, None].to(out.dtype), delta_g)
-            g = into(out, torch.sub, g, out)
-        into(out, torch.where, (move == Move.UNDO)[:, None], self.last_g, g)
-        assign(out, move == Move.FALLBACK, self.window.row(Row.DEPARTURE))
-        assign(out, move == Move.BEST, self.x)
-        return out.masked_fill_((move == Move.ZERO)[:, None], 0)
+            torch.bmm(weights[:, None].to(out.dtype), delta_g, out=out[:, None])
+            g = torch.sub(g, out, out=out)
+        torch.where(orders.undoes[:, None], self.last_g, g, out=out)
+        assign(out, orders.falls_back, self.window.row(Row.DEPARTURE))
+        assign(out, orders.returns_best, self.x)
+        return out.masked_fill_(orders.tries_zero[:, None], 0)

@@ -5,10 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .rows import into
-
 _BLOCK = 2**16  # entries that one matrix product may sum
 _RUN = 2**10  # and that one norm may
+_FEW = 2**17  # entries of a state whose operations cost little more than their launches
 
 
 def inner(probes: Tensor, rows: Tensor) -> Tensor:
@@ -26,8 +25,16 @@ def norm(vectors: Tensor, order: float = 2, scratch: Tensor | None = None) -> Te
         return _raw_norm(vectors, order if vectors.shape[-1] else 2)
     limits = torch.finfo(vectors.dtype)
     unit = _raw_norm(vectors, math.inf).clamp(limits.tiny, limits.max)[..., None]
-    scaled = vectors / unit if scratch is None else into(scratch, torch.div, vectors, unit)
+    scaled = torch.div(vectors, unit, out=scratch)
     return _raw_norm(scaled) * unit[..., 0]
+
+
+def norms(vectors: list[Tensor], dtype: torch.dtype, scratch: Tensor) -> Tensor:
+    """The 2-norms of the rows of several matrices like `scratch`, as columns of `dtype`."""
+    if scratch.numel() <= _FEW and scratch.dtype is torch.float32 and dtype is torch.float64:
+        # In double precision these squares are safe, and a copy costs less than more operations.
+        return torch.linalg.vector_norm(torch.stack(vectors, 1), 2, -1, dtype=dtype)
+    return torch.stack([norm(each, 2, scratch) for each in vectors], 1).to(dtype)
 
 
 def _raw_norm(vectors: Tensor, order: float = 2) -> Tensor:

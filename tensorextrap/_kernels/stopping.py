@@ -3,14 +3,13 @@
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from .rules import Constants, Ledger, Mixing, Move, Phase, Stopping, Verdict
 
 
 class Measures(NamedTuple):
-    """The norms of `Sum`, two inner products, and the objective's change if there is one."""
+    """The norms of `Sum`, two inner products, an old norm, and the objective's change if there is one."""
 
     residual: Tensor
     size: Tensor
@@ -20,7 +19,8 @@ class Measures(NamedTuple):
     stop_size: Tensor
     along_change: Tensor  # ⟨r, Δr⟩ / ‖Δr‖
     along_shift: Tensor  # ⟨r, Δg⟩ / ‖Δr‖
-    trend: Tensor | None  # negative if the objective fell at this point, positive if it rose
+    oldest: Tensor  # the ‖Δr‖ of the column that this step would overwrite
+    trend: Tensor | None = None  # negative if the objective fell at this point, positive if it rose
 
 
 class Setting(NamedTuple):
@@ -29,7 +29,7 @@ class Setting(NamedTuple):
     constants: Constants
     eps: float
     tiny: float
-    step: int
+    is_first: bool  # step
 
 
 class Finding(NamedTuple):
@@ -44,24 +44,24 @@ class Finding(NamedTuple):
 def assess(was: Ledger, now: Measures, setting: Setting) -> tuple[Ledger, Finding]:
     """Keep the record of residuals, and give the verdict if there is one."""
     stopping, constants, r, size = setting.stopping, setting.constants, *now[4:6]
-    if setting.step == 0:
+    if setting.is_first:
         was = was._replace(first=r, first_size=size)
     running, jumped = was.verdict == Verdict.RUNNING, was.move >= Move.JUMP
-    finite = torch.maximum(r, size) < math.inf
+    finite = (r < math.inf) & (size < math.inf)
     stepped = finite & ~jumped
     if setting.mixing.adaptive:
         stepped &= was.phase != Phase.DAMPED
-    was = was._replace(peak=torch.maximum(was.peak, r).where(stepped, was.peak))
+    was = was._replace(peak=r.where(stepped & (r > was.peak), was.peak))
 
     # Far enough out, x + 1 rounds to x. Such a point proves nothing.
-    reach = torch.maximum(2 * was.first_size, was.peak / (4 * setting.eps))
-    valid = finite if setting.mixing.root else finite & (size <= reach)
+    in_reach = (size <= 2 * was.first_size) | (4 * setting.eps * size <= was.peak)
+    valid = finite if setting.mixing.root else finite & in_reach
     verdict, improved = was.verdict, running & valid & (~(r >= was.best) | (was.move == Move.BEST))
     if not stopping.endless:
         tolerance, frozen = _tolerance(was, size, stopping), was.verdict == Verdict.CONVERGED
         met = valid & (r <= tolerance) & (running | frozen)
         # A frozen sample is given the same point each time, so only others can change its image.
-        coupled = frozen & ~(r <= tolerance.add(size, alpha=constants.noise * setting.eps))
+        coupled = frozen & ~(r.add(size, alpha=-constants.noise * setting.eps) <= tolerance)
         verdict = verdict.masked_fill(met, Verdict.CONVERGED).masked_fill(coupled, Verdict.COUPLED)
         improved |= met
 
@@ -77,11 +77,11 @@ def assess(was: Ledger, now: Measures, setting: Setting) -> tuple[Ledger, Findin
     ledger = was._replace(
         verdict=verdict,
         latest=r,
-        best=r if setting.step == 0 else r.where(improved, was.best),
+        best=r if setting.is_first else r.where(improved, was.best),
         low=r.where(progress, was.low),
         idle=idle,
     )
-    return ledger, Finding(jumped, finite, valid, running if setting.step == 0 else improved)
+    return ledger, Finding(jumped, finite, valid, running if setting.is_first else improved)
 
 
 def _tolerance(was: Ledger, size: Tensor, stopping: Stopping) -> Tensor:
@@ -91,5 +91,5 @@ def _tolerance(was: Ledger, size: Tensor, stopping: Stopping) -> Tensor:
     # than at the start counts only once the residual has really fallen, and further after jumps.
     share = max(0.01, math.sqrt(stopping.rtol))
     fallen = (0.5 * was.peak).where(was.phase == Phase.PLAIN, share * was.peak)
-    limit = torch.maximum(2 * stopping.rtol * was.first_size, fallen)
-    return torch.minimum(stopping.rtol * size, limit) + stopping.atol
+    limit = fallen.maximum(2 * stopping.rtol * was.first_size)
+    return limit.minimum(stopping.rtol * size) + stopping.atol
