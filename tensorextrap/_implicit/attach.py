@@ -52,11 +52,13 @@ def solve(
     if options.args:
         unbound, args = f, options.args
         f, options = lambda x: unbound(x, *args), options._replace(args=())
-    if options.check_every is not None and torch.compiler.is_compiling():
-        if needs_one_graph():
+    if torch.compiler.is_compiling():
+        if not needs_one_graph():
+            # Each look at the stopping test would break the graph, and each piece be compiled anew.
+            return untraced(solve, f, x0, options, backward)
+        # A fixed count with hooks in Python is unrolled instead, at one node for each step.
+        if options.check_every is not None or not traced.python_options(options):
             return traced.solve(f, x0, options, backward)
-        # Each look at the stopping test would break the graph, and each piece be compiled anew.
-        return untraced(solve, f, x0, options, backward)
     if options.check_every is not None and (torch.jit.is_tracing() or _in_make_fx()):
         raise NotImplementedError(_REPLAYED)
     if not (torch.is_grad_enabled() or Transforms.any()):

@@ -69,10 +69,16 @@ def solve(
     )
 
 
+def python_options(options: Options) -> list[str]:
+    """The options that were given and cannot be handed to an operator."""
+    given = [name for name in _NEEDING_PYTHON if getattr(options, name) not in (None, False)]
+    return given + ["damping"] * callable(getattr(options.method, "damping", None))
+
+
 def _check(start: list[Any], options: Options, backward: Implicit | Unrolled) -> None:
     if not all(isinstance(part, Tensor) for part in start):
         raise TypeError("a solve in a compiled or exported graph must start from tensors")
-    given = [name for name in _NEEDING_PYTHON if getattr(options, name) not in (None, False)]
+    given = python_options(options)
     if isinstance(backward, Implicit) and backward.report is not None:
         given.append("report")
     if given:

@@ -7,6 +7,7 @@ from .cuda import CudaWindow, is_cuda_fused
 from .fused import FusedWindow, describe_kernels, is_fused
 from .portable import PortableWindow
 from .rules import Mixing, Move, Phase, Stopping, Verdict
+from .traced import register
 from .window import Window
 
 __all__ = [
@@ -31,3 +32,6 @@ def make_window(
     """A window on the fastest kernels that can work on `x0`."""
     kind = FusedWindow if is_fused(x0) else CudaWindow if is_cuda_fused(x0) else PortableWindow
     return kind(x0, batch, n, mixing, stopping, eps, shards)
+
+
+register(make_window)

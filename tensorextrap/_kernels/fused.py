@@ -12,6 +12,7 @@ from . import choice
 from .header import structure
 from .pointers import in_memory, is_addressable, job_of
 from .rules import Job, Sum, Verdict
+from .traced import traced_step
 from .window import Window
 
 _MEASURE, _ADVANCE = 1, 2
@@ -81,6 +82,8 @@ class FusedWindow(Window):
     def step(
         self, fx: Tensor | None, residual: Tensor | None = None, trend: Tensor | None = None
     ) -> Tensor:
+        if torch.compiler.is_compiling():
+            return traced_step(self, fx, residual, trend)
         if self._job is None:
             self._job = structure(Job)(*job_of(self))
         fx, residual = in_memory(fx, self), in_memory(residual, self)

@@ -11,6 +11,7 @@ from .products import inner, norm, norms
 from .rows import assign
 from .rules import FIELDS, Move, Phase, Row, Sum
 from .stopping import Setting
+from .traced import traced_step
 from .weights import find_weights
 from .window import Window
 
@@ -26,6 +27,8 @@ class PortableWindow(Window):
     def step(
         self, fx: Tensor | None, residual: Tensor | None = None, trend: Tensor | None = None
     ) -> Tensor:
+        if torch.compiler.is_compiling():
+            return traced_step(self, fx, residual, trend)
         out = self.new_state()
         with full_precision(self.device):
             _Step(self, fx, residual, out).take(trend)

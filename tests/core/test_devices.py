@@ -37,10 +37,11 @@ def short(name):
 class Operations(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.counts, self.strays = Counter(), []
+        self.counts, self.strays, self.launches = Counter(), [], 0
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         self.counts[str(operation)] += 1
+        self.launches += not operation.is_view and "empty" not in str(operation)
         tensors = [t for t in tree_leaves((args, kwargs)) if torch.is_tensor(t)]
         if any(t.is_cpu and t.ndim for t in tensors):
             self.strays.append(str(operation))
@@ -142,3 +143,56 @@ def test_a_fixed_count_compiles_to_one_graph(name, device):
     x0 = torch.linspace(0, 1, 24, dtype=torch.float64, device=device).view(2, 6, 2)
     torch.compiler.reset()
     assert_close(torch.compile(solve, fullgraph=True, backend="eager")(x0), solve(x0))
+
+
+def compile_and_keep(function, graphs):
+    def keep(graph, _):
+        graphs.append([str(node.target) for part in graph.modules() for node in part.graph.nodes])
+        return graph
+
+    torch.compiler.reset()
+    return torch.compile(function, fullgraph=True, backend=keep)
+
+
+def test_the_graph_of_a_fixed_count_does_not_grow_with_it():
+    x0, graphs = torch.linspace(0, 1, 12).view(2, 6), []
+    for evals in (3, 300):
+
+        def solve(x0, evals=evals):
+            return fixed_count("auto", x0, evals).x
+
+        assert torch.equal(compile_and_keep(solve, graphs)(x0), solve(x0))
+    assert len(graphs[0]) == len(graphs[1])
+
+
+def test_a_fixed_count_with_hooks_compiles_to_one_node_for_each_step():
+    def solve(x0):
+        solution = fixed_count("auto", x0, 4, project=torch.relu, history=True)
+        return solution.x, solution.history
+
+    x0, graphs = torch.linspace(-1, 1, 12).view(2, 6), []
+    assert_close(compile_and_keep(solve, graphs)(x0), solve(x0), rtol=0, atol=0)
+    assert graphs[0].count("tensorextrap.step") == 4
+
+
+@pytest.mark.parametrize("eager_steps", [0, 2])
+def test_an_accelerator_compiles_a_few_times_and_takes_the_same_steps(eager_steps):
+    f, x, _ = affine((30, 2), radius=0.99)
+    ours, reference, graphs = tx.Accelerator(), tx.Accelerator(), []
+    compiled = compile_and_keep(lambda x: ours.step(x, f(x)), graphs)
+    for step in range(20):
+        expected = reference.step(x, f(x))
+        x = ours.step(x, f(x)) if step < eager_steps else compiled(x)
+        assert torch.equal(x, expected)
+    assert len(graphs) <= 4
+    assert all(graph.count("tensorextrap.step") == 1 for graph in graphs)
+
+
+@pytest.mark.parametrize(("method", "most"), [("auto", 195), (tx.Anderson(5), 120), ("plain", 46)])
+def test_a_portable_step_takes_few_operations(method, most):
+    counts = []
+    for evals in (8, 9):
+        with Operations() as operations:
+            fixed_count(method, torch.ones(64, 1024, device="meta"), evals)
+        counts.append(operations.launches)
+    assert counts[1] - counts[0] - 1 <= most  # the map is one
