@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ._coupled import CoupledStepper
 from ._kernels import Verdict
-from ._observer import Observer, per_sample
+from ._observer import Observer
 from ._options import Options
 from ._outcome import report
 from ._solution import Solution, Status
@@ -40,7 +40,9 @@ def iteration(x0: Any, options: Options) -> Generator[Any, Any, Solution[Any]]:
     fx = reader.first((yield reader.argument(x.clone())))
     stepper = Stepper(options, layout, x, mixing, options.stopping(layout.eps))
     window, check_every = stepper.window, options.check_every
-    advance: Callable[[Tensor], Tensor] = stepper.step
+    as_it_is = layout.is_bare  # a step gives such a state in its own shape
+    advance: Callable[[Tensor], Tensor] = stepper.step if stepper.has_work else window.step
+    read = reader.read if options.has_aux else layout.flatten
     unfinished = Status.MAX_EVALS
     # The auxiliary output must belong to the returned point, which may take a call of its own.
     budget = max(options.max_evals - 1, 1) if options.has_aux else options.max_evals
@@ -59,7 +61,8 @@ def iteration(x0: Any, options: Options) -> Generator[Any, Any, Solution[Any]]:
                     break
                 if verdict == Verdict.COUPLED:
                     advance, unfinished = CoupledStepper(stepper, options, x).step, Status.COUPLED
-            fx = reader.read((yield reader.argument(x)))
+                    as_it_is = False
+            fx = read((yield x if as_it_is else reader.argument(x)), reader.name)
             del x
     finally:
         if observer is not None:
@@ -70,20 +73,20 @@ def iteration(x0: Any, options: Options) -> Generator[Any, Any, Solution[Any]]:
         options.recycle._pairs()  # which lets go of the window
     succeeded, evals = check_every is not None and window.all_converged(), window.steps
     if options.has_aux and not succeeded and evals < options.max_evals:
-        reader.read((yield reader.argument(window.best.clone())))
+        read((yield reader.argument(window.best.clone())), reader.name)
         evals += 1
         if observer is not None:
             observer.log(window.field("best"))
     stopped = observer is not None and observer.stopped
-    verdicts = window.field("verdict").clone()
+    verdicts, converged, residuals = window.outcome(layout.real_dtype)
     solution = Solution(
         x=reader.argument(window.best.clone()),
-        residual=per_sample(window.field("best"), layout),
-        converged=layout.per_sample(verdicts == Verdict.CONVERGED),
+        residual=layout.per_sample(residuals),
+        converged=layout.per_sample(converged),
         evals=evals,
         history=observer.history() if observer is not None else None,
         aux=reader.aux,
-        _verdicts=verdicts.view(layout.batch_shape),
+        _verdicts=verdicts if options.batch_dims == 1 else verdicts.view(layout.batch_shape),
         _unfinished=Status.STOPPED if stopped else unfinished,
     )
     # A stop that the user asked for is no failure.
@@ -113,13 +116,14 @@ class _Reader:
         # Scaling rounds, which could push a point on the boundary just outside.
         return state if project is None or self.layout.scale is None else project(state)
 
-    def read(self, output: Any) -> Tensor:
-        return self.layout.flatten(self._image(output), self.name)
+    def read(self, output: Any, name: str) -> Tensor:
+        return self.layout.flatten(self._image(output), name)
 
     def first(self, output: Any) -> Tensor:
         """The first output also sets the precision, and with it the default tolerance."""
-        fx = self.read(output)
-        self.layout.eps = self.layout.precision_of(self._image(output))
+        image = self._image(output)
+        fx = self.layout.flatten(image, self.name)
+        self.layout.eps = self.layout.precision_of(image)
         # The objective may call f, which may reuse its output buffer.
         return fx if self.options.objective is None else fx.clone()
 

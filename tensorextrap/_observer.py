@@ -13,8 +13,7 @@ from ._stepper import Stepper
 
 def per_sample(residuals: Tensor, layout: Layout) -> Any:
     """A copy of residuals from the ledger, in the precision and of the kind of the state."""
-    dtype = torch.float32 if layout.dtype in (torch.float32, torch.complex64) else torch.float64
-    return layout.per_sample(residuals.to(dtype, copy=True))
+    return layout.per_sample(residuals.to(layout.real_dtype, copy=True))
 
 
 class Observer:

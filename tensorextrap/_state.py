@@ -16,6 +16,10 @@ from ._shards import Shards
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
+# Working out the layout of a plain tensor again would cost a short solve as much as three steps.
+_recent: dict[tuple[Any, ...], dict[str, Any]] = {}
+_REMEMBERED = 64
+
 
 class Layout:
     """How states like `example` are packed into one matrix with a row for each sample.
@@ -37,6 +41,13 @@ class Layout:
         scale: Any = None,
     ) -> None:
         check_count("batch_dims", batch_dims, 0)
+        key = None
+        alone = type(example) is Tensor and group is None and scale is None
+        if alone and example.layout is torch.strided and not torch.compiler.is_compiling():
+            key = (example.shape, example.dtype, example.device, batch_dims, real)
+            if known := _recent.get(key):
+                self.__dict__.update(known)
+                return
         self.outline = outline_of(example)
         self.leaves = [Leaf(part, name) for part in parts_of(example, self.outline, name)]
         _check_leaves(self.leaves, batch_dims, name)
@@ -46,6 +57,7 @@ class Layout:
         self.dtype = _WIDENED.get(widest, widest)
         if widest.is_complex and (real or not all(dtype.is_complex for dtype in dtypes)):
             self.dtype = torch.float64 if widest is torch.complex128 else torch.float32
+        self.real_dtype = torch.float32 if self.dtype in _SINGLES else torch.float64
         self.device = first.device
         self.eps = max([torch.finfo(dtype).eps for dtype in dtypes])
         self.batch_shape = first.shape[:batch_dims]
@@ -64,19 +76,23 @@ class Layout:
         self.rounds = self.eps > torch.finfo(self.dtype).eps
         self.scale = None if scale is None else self._pack_scale(scale)
         # A bare tensor needs no reshaping, which would cost as much as a small fused step.
-        self._bare = (
+        self.is_bare = (
             self.outline is None
             and scale is None
             and first.kind is Tensor
             and first.mesh is None
             and first.dtype is self.dtype
         )
-        self.flat_shape = first.shape if self._bare else (self.batch, self.n)
+        self.flat_shape = first.shape if self.is_bare else (self.batch, self.n)
+        if key is not None:
+            if len(_recent) >= _REMEMBERED:
+                _recent.clear()
+            _recent[key] = dict(self.__dict__)
 
     def flatten(self, state: Any, name: str = "the state") -> Tensor:
         """The packed entries, contiguous and of shape `flat_shape`."""
         if (
-            self._bare
+            self.is_bare
             and type(state) is Tensor
             and state.dtype is self.dtype
             and state.shape == self.flat_shape
@@ -100,7 +116,7 @@ class Layout:
 
     def unpack(self, packed: Tensor) -> Any:
         """The state that a packed or flattened tensor stands for."""
-        if self._bare:
+        if self.is_bare:
             return packed if packed.shape == self.flat_shape else packed.reshape(self.flat_shape)
         if self.scale is not None:
             packed = packed * self.scale
@@ -121,7 +137,8 @@ class Layout:
 
     def per_sample(self, values: Tensor) -> Any:
         """Values of shape (..., batch) in the batch's shape, and of the state's kind."""
-        values = values.reshape(values.shape[:-1] + self.batch_shape)
+        if len(self.batch_shape) != 1:
+            values = values.reshape(values.shape[:-1] + self.batch_shape)
         kind = self.leaves[0].kind
         if kind is Tensor:
             return values
@@ -142,10 +159,9 @@ class Layout:
     def _pack_scale(self, scale: Any) -> Tensor:
         whole = outline_of(scale) is None
         parts = [scale] * len(self.leaves) if whole else parts_of(scale, self.outline, "scale")
-        dtype = torch.float64 if self.dtype in (torch.float64, torch.complex128) else torch.float32
         rows = []
         for part, leaf, width in zip(parts, self.leaves, self._widths, strict=True):
-            sizes = _sizes_for(leaf, part, dtype)
+            sizes = _sizes_for(leaf, part, self.real_dtype)
             if self._is_split(leaf):
                 sizes = sizes[..., None].expand(*sizes.shape, 2)
             rows.append(sizes.reshape(self.batch, width))
@@ -175,6 +191,7 @@ class Layout:
         self.total_n = sum(sizes)
 
 
+_SINGLES = (torch.float32, torch.complex64)
 _WIDENED = {
     torch.float16: torch.float32,
     torch.bfloat16: torch.float32,

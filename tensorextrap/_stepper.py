@@ -28,7 +28,9 @@ _PROBE = 0.3  # the first step toward a root, as a share of ‖x0‖
 def plan(options: Options, layout: Layout) -> Mixing:
     """How the window mixes. Refuses a method that does not suit the problem or cannot fit."""
     method = options.method
-    mixing = method._mixing(layout)._replace(warmup=options.warmup)
+    mixing = method._mixing(layout)
+    if options.warmup:
+        mixing = mixing._replace(warmup=options.warmup)
     if isinstance(method, Anderson) and method.depth is None:
         mixing = mixing._replace(depth=min(mixing.depth, options.max_evals))
     if options.root:
@@ -52,7 +54,7 @@ def plan(options: Options, layout: Layout) -> Mixing:
 
 def _algebra_of(method: Method) -> Algebra | None:
     """The algebra of a window whose weights are not scalars."""
-    if isinstance(method, (Auto, Anderson)) and method.algebra != Global():
+    if isinstance(method, (Auto, Anderson)) and not isinstance(method.algebra, Global):
         return method.algebra
     return None
 
@@ -99,6 +101,8 @@ class Stepper:
             self.fits.append(BlockFit(algebra, layout, self.window))
         hooks = (self.project, self.objective, self._schedule, *self.fits)
         self._amends = layout.rounds or any(hook is not None for hook in hooks)
+        # If not, a loop may as well call the window itself.
+        self.has_work = self._amends or self.cycle is not None or mixing.root
         self.descent = Descent(layout)
         self._trend: Tensor | None = None
         if self.objective is not None:
@@ -109,7 +113,7 @@ class Stepper:
     ) -> Tensor:
         """The next point, as a new tensor of the layout's `flat_shape`."""
         window, trend = self.window, self._trend if trend is None else trend
-        if any(fit.on_trial for fit in self.fits):
+        if self.fits and any(fit.on_trial for fit in self.fits):
             trend = self._with_objections(output, residual, trend)
         if self.cycle is not None:
             proposal = self.cycle.step(window, output, trend)

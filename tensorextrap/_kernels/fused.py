@@ -1,6 +1,9 @@
 """The bridge to the C kernels, and the one place that hands them pointers."""
 
 import ctypes
+import struct
+import warnings
+from functools import cache, lru_cache
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from typing import Any
@@ -11,11 +14,15 @@ from torch import Tensor
 from . import choice
 from .header import structure
 from .pointers import in_memory, is_addressable, job_of
-from .rules import Job, Sum, Verdict
+from .rules import Job, Ledger, Sum, Verdict
+from .threads import share_threads
 from .traced import traced_step
 from .window import Window
 
 _MEASURE, _ADVANCE = 1, 2
+_VERDICT, _BEST = map(Ledger._fields.index, ("verdict", "best"))
+_pack = struct.Struct("6P3q").pack  # `StepCall` of c/kernels.c
+_LARGE = 10_000  # entries of a state, from which missing kernels are worth a warning
 
 
 class _Tables(ctypes.Structure):
@@ -35,8 +42,9 @@ def _load() -> Any:
             library = ctypes.CDLL(str(Path(__file__).with_name(f"_library{suffix}")))
         except OSError:
             continue
+        if not hasattr(library, "tx_use_threads"):  # left by the build of an earlier release
+            continue
         pointer, integer = ctypes.c_void_p, ctypes.c_int64
-        library.tx_step.argtypes = [pointer] * 6 + [integer] * 3
         library.tx_orthogonalize.argtypes = [pointer] * 3 + [integer] * 5
         library.tx_step.restype = library.tx_orthogonalize.restype = integer
         library.tx_tables.argtypes, library.tx_tables.restype = [pointer, integer], integer
@@ -46,20 +54,38 @@ def _load() -> Any:
 
 
 _library: Any = _load() if choice.KERNELS == "fused" else None
+_WAS_BUILT = _library is not None
+_is_threaded = _WAS_BUILT and share_threads(_library)
 
 
 def describe_kernels() -> str:
     if choice.KERNELS != "fused":
         return f"{choice.KERNELS} (set by TENSOREXTRAP_KERNELS)"
     if _library is not None:
-        return f"fused C ({_library.tx_features().decode()}) for CPU float32 and float64"
+        threads = "OpenMP" if _is_threaded else "one thread"
+        return f"fused C ({_library.tx_features().decode()}, {threads}) for CPU float32 and float64"
     return "portable (the C kernels were not built)"
 
 
 def is_fused(tensor: Tensor) -> bool:
     """Whether the C kernels can work on tensors like this one."""
     wanted = choice.KERNELS == "fused" and tensor.is_cpu
-    return wanted and is_addressable(tensor) and _library is not None
+    if not (wanted and is_addressable(tensor)):
+        return False
+    if not _WAS_BUILT and tensor.numel() >= _LARGE:
+        _warn_once()
+    return _library is not None
+
+
+@cache
+def _warn_once() -> None:
+    warnings.warn(
+        "the C kernels of tensorextrap are missing, so its steps on the CPU take several times "
+        "longer. Reinstall it with a C compiler on the path, or from a wheel for this platform; "
+        "TENSOREXTRAP_KERNELS=portable silences this warning",
+        RuntimeWarning,
+        stacklevel=1,
+    )
 
 
 def _address(tensor: Tensor, dtype: torch.dtype, shape: tuple[int, ...]) -> int:
@@ -74,6 +100,11 @@ def _checked(result: int) -> int:
     return result
 
 
+@lru_cache(maxsize=64, typed=True)
+def _as_structure(record: Any) -> Any:
+    return structure(type(record))(*record)
+
+
 class FusedWindow(Window):
     """Each step is one call, and two passes over memory."""
 
@@ -82,27 +113,38 @@ class FusedWindow(Window):
     def step(
         self, fx: Tensor | None, residual: Tensor | None = None, trend: Tensor | None = None
     ) -> Tensor:
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_dynamo_compiling():
             return traced_step(self, fx, residual, trend)
         if self._job is None:
-            self._job = structure(Job)(*job_of(self))
-        fx, residual = in_memory(fx, self), in_memory(residual, self)
-        inputs = (
-            ctypes.addressof(self._job),
-            None if fx is None else _address(fx, self.dtype, self.shape),
-            None if residual is None else _address(residual, self.dtype, self.shape),
-            None if trend is None else _address(trend, torch.float64, (self.batch,)),
-        )
-        out, step, threads = self.new_state(), self.steps, torch.get_num_threads()
-        passes, sums = _MEASURE | _ADVANCE, None
-        if self.shards:
+            *sizes, mixing, stopping, constants, least, most = job_of(self)
+            settings = map(_as_structure, (mixing, stopping, constants))
+            self._job = structure(Job)(*sizes, *settings, least, most)
+        fx_at = residual_at = sums_at = 0
+        if fx is not None:
+            fx = in_memory(fx, self)
+            fx_at = _address(fx, self.dtype, self.shape)
+        if residual is not None:
+            residual = in_memory(residual, self)
+            residual_at = _address(residual, self.dtype, self.shape)
+        trend_at = 0 if trend is None else _address(trend, torch.float64, (self.batch,))
+        inputs = (ctypes.addressof(self._job), fx_at, residual_at, trend_at)
+        step, passes, threads = self.steps, _MEASURE | _ADVANCE, torch.get_num_threads()
+        # Torch parses one argument in half the time of a shape, a dtype and a device.
+        out = self.new_state() if fx is None or self._is_huge else torch.empty_like(fx)
+        if self.shards.group is not None:
             local = self.table.new_zeros(self.batch, Sum.NORMS + 3 * self.mixing.depth)
-            _checked(_library.tx_step(*inputs, None, local.data_ptr(), step, _MEASURE, threads))
+            _checked(_library.tx_step(_pack(*inputs, 0, local.data_ptr(), step, _MEASURE, threads)))
             total = self.sum_over_shards(local)
-            passes, sums = _ADVANCE, _address(total, torch.float64, local.shape)
-        _checked(_library.tx_step(*inputs, out.data_ptr(), sums, step, passes, threads))
-        self.steps += 1
+            passes, sums_at = _ADVANCE, _address(total, torch.float64, local.shape)
+        _checked(_library.tx_step(_pack(*inputs, out.data_ptr(), sums_at, step, passes, threads)))
+        self.steps = step + 1
         return out
+
+    def outcome(self, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+        ledger = self.table.numpy().T  # NumPy takes a third of the time, which a short solve notices
+        verdicts, best = ledger[_VERDICT].copy(), torch.from_numpy(ledger[_BEST].copy())
+        converged = verdicts == Verdict.CONVERGED
+        return torch.from_numpy(verdicts), torch.from_numpy(converged), best.type(dtype)
 
     def least_verdict(self) -> int:
         return super().least_verdict() if self._job is None else self._job.least_verdict

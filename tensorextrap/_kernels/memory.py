@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_CPU = torch.device("cpu")
 _CACHE_LINE = 64
 HUGE = 2**22  # bytes
 _WORTH_CHECKING = 2**28
@@ -16,7 +17,7 @@ _WORTH_CHECKING = 2**28
 
 def allocate(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """On the CPU it is left uninitialised: history that a solve never reaches costs no time."""
-    if device.type != "cpu" or torch.compiler.is_compiling():
+    if device != _CPU or torch.compiler.is_compiling():
         return torch.zeros(shape, dtype=dtype, device=device)
     size = math.prod(shape) * dtype.itemsize
     if size < HUGE:

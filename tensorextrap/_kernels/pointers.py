@@ -28,7 +28,7 @@ def in_memory(vector: Tensor | None, window: Window) -> Tensor | None:
 
 
 def job_of(window: Window) -> Job:
-    buffers = (window.rows, window.table, window.gram, window.weights)
-    addresses = [0 if buffer is None else buffer.data_ptr() for buffer in buffers]
+    weights = 0 if window.weights is None else window.weights.data_ptr()
+    addresses = (window.rows.data_ptr(), window.table.data_ptr(), window.gram.data_ptr(), weights)
     sizes = (window.batch, window.n, window.dtype.itemsize, window.eps, window.offset)
-    return Job._make([*addresses, *sizes, window.mixing, window.stopping, window.constants, 0, 0])
+    return Job(*addresses, *sizes, window.mixing, window.stopping, window.constants)

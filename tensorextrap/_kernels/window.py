@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -150,6 +151,11 @@ class Window(ABC):
         """RUNNING until every sample has stopped. On an accelerator this waits for the device."""
         return int(self.field("verdict").min()) if self.batch else Verdict.CONVERGED
 
+    def outcome(self, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+        """Copies of each sample's verdict, whether it converged, and its best residual."""
+        verdicts = self.field("verdict").clone()
+        return verdicts, verdicts == Verdict.CONVERGED, self.field("best").to(dtype, copy=True)
+
     def all_converged(self) -> bool:
         return bool((self.field("verdict") == Verdict.CONVERGED).all())
 
@@ -233,6 +239,19 @@ _PLACES = {name: place for place, name in enumerate(Ledger._fields)}
 
 
 def _blank_table(batch: int, mixing: Mixing, dtype: torch.dtype, device: torch.device) -> Tensor:
+    if device.type == "cpu" and not torch.compiler.is_compiling():
+        # A tenth of the cost, which a short solve notices.
+        return torch.from_numpy(_blank_row(mixing).repeat(batch, 0))
+    table = torch.zeros(batch, FIELDS + mixing.depth, dtype=dtype, device=device)
+    return _with_starting_values(table, mixing)
+
+
+@lru_cache(maxsize=64)
+def _blank_row(mixing: Mixing) -> np.ndarray:
+    return _with_starting_values(np.zeros((1, FIELDS + mixing.depth)), mixing)
+
+
+def _with_starting_values(table: Any, mixing: Mixing) -> Any:
     start = {
         "phase": Phase.DAMPED if mixing.root else Phase.PLAIN,
         "low": math.inf,
@@ -242,11 +261,6 @@ def _blank_table(batch: int, mixing: Mixing, dtype: torch.dtype, device: torch.d
         "damping": mixing.damping,
         "resume": mixing.warmup,
     }
-    shape = (batch, FIELDS + mixing.depth)
-    if device.type == "cpu" and not torch.compiler.is_compiling():
-        table: Any = np.zeros(shape)  # a tenth of the cost, which a short solve notices
-    else:
-        table = torch.zeros(shape, dtype=dtype, device=device)
     for name, value in start.items():
         table[:, _PLACES[name]] = value
-    return torch.from_numpy(table) if isinstance(table, np.ndarray) else table
+    return table

@@ -140,6 +140,6 @@ static bool choose_some(const void *task, int64_t start, int64_t stop, int64_t t
 }
 
 /* Returns 0, or -1 if out of memory. */
-int tx_choose(const Sequences *call) {
+EXPORT int tx_choose(const Sequences *call) {
     return share_out(choose_some, call, call->entries, 1, WINDOW, call->threads) ? 0 : -1;
 }

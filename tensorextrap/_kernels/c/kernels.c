@@ -2,31 +2,15 @@
 #include <float.h>
 #include <math.h>
 #include <stdbool.h>
+#include <stddef.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
-#ifdef __SSE2__
-#include <emmintrin.h>
-#define FINISH_BYPASS() _mm_sfence()
-#else
-#define FINISH_BYPASS()
-#endif
+#include "compiler.h"
+
 #define BEYOND_CACHE (64 << 20) /* bytes of history */
-
-#define INLINE static inline __attribute__((always_inline))
-
-/* The loader picks the AVX2 or the baseline copy of each such function. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
-#define HAS_CLONES 1
-#if __GNUC__ >= 12
-#define CLONED static __attribute__((target_clones("arch=x86-64-v3", "default")))
-#else
-#define CLONED static __attribute__((target_clones("avx2", "default")))
-#endif
-#else
-#define CLONED static
-#endif
+#define SHORT_ROW 512           /* bytes */
 
 enum { MEASURE = 1, ADVANCE = 2 };
 
@@ -35,16 +19,19 @@ enum { MEASURE = 1, ADVANCE = 2 };
 #include "policy.h"
 #include "plan.h"
 #include "weights.h"
+#include "threads.h"
 #include "sweep.h"
 #include "tables.h"
 
+/* fused.py packs this: one argument is much cheaper for ctypes than nine. */
 typedef struct {
     Job *job;
     const void *fx, *residual;
     const double *trend;
     void *out;
     double *sums; /* given only when the two passes are separate calls */
-    int64_t step, passes;
+    int64_t step, passes, threads;
+    long *verdicts; /* ours: it gets a bit for each one that some sample has, from COUPLED up */
 } StepCall;
 
 typedef struct {
@@ -82,32 +69,32 @@ typedef struct {
 #include "qr.h"
 
 /* Returns 0, or -1 if out of memory. */
-int64_t tx_step(Job *job, const void *fx, const void *residual, const double *trend, void *out,
-                double *sums, int64_t step, int64_t passes, int64_t threads) {
-    const StepCall call = {job, fx, residual, trend, out, sums, step, passes};
+EXPORT int64_t tx_step(const char *packed) {
+    long verdicts = 0;
+    StepCall call = {.verdicts = &verdicts};
+    memcpy(&call, packed, offsetof(StepCall, verdicts));
+    Job *job = call.job;
     Shift *shift = job->itemsize == sizeof(float) ? step_samples_float : step_samples_double;
-    int64_t rows = 2 * (int64_t)smaller(step + job->offset, job->mixing.depth) + EXTRA_ROWS;
+    int64_t rows = 2 * (int64_t)smaller(call.step + job->offset, job->mixing.depth) + EXTRA_ROWS;
+    if (!share_out(shift, &call, job->batch, job->n, rows, call.threads)) return -1;
     job->least_verdict = STALLED, job->most_verdict = COUPLED;
-    return share_out(shift, &call, job->batch, job->n, rows, threads) ? 0 : -1;
+    for (int verdict = COUPLED; verdict <= STALLED; verdict++) {
+        if (!(verdicts >> (verdict - COUPLED) & 1)) continue;
+        if (verdict < job->least_verdict) job->least_verdict = verdict;
+        job->most_verdict = verdict;
+    }
+    return 0;
 }
 
 /* Returns 0, or -1 if out of memory. `factor` starts as zeros. */
-int64_t tx_orthogonalize(void *columns, const void *floor, void *factor, int64_t batch,
-                         int64_t count, int64_t n, int64_t itemsize, int64_t threads) {
+EXPORT int64_t tx_orthogonalize(void *columns, const void *floor, void *factor, int64_t batch,
+                                int64_t count, int64_t n, int64_t itemsize, int64_t threads) {
     const QrCall call = {columns, factor, floor, count, n};
     Shift *shift =
         itemsize == sizeof(float) ? orthogonalize_samples_float : orthogonalize_samples_double;
     return share_out(shift, &call, batch, n, count * count, threads) ? 0 : -1;
 }
 
-const char *tx_features(void) {
-#ifdef _OPENMP
-#define THREADS "OpenMP"
-#else
-#define THREADS "one thread"
-#endif
-#ifdef HAS_CLONES
-    if (__builtin_cpu_supports("avx2")) return "AVX2, " THREADS;
-#endif
-    return "baseline vectors, " THREADS;
+EXPORT const char *tx_features(void) {
+    return USES_AVX2() ? "AVX2" : HAS_VECTORS ? "baseline vectors" : "scalars";
 }

@@ -13,6 +13,25 @@ typedef struct {
 
 INLINE int64_t chunks_of(int64_t n) { return (n + CHUNK - 1) / CHUNK; }
 
+typedef struct {
+    const Crew *crew;
+    Pass *pass;
+    void *task;
+    int64_t count;
+} Sweep;
+
+static void sweep_chunks(void *task, int64_t part, int64_t parts) {
+    const Sweep *s = task;
+    const int64_t n = s->crew->n, chunks = chunks_of(n);
+    const int64_t start = chunks * part / parts, stop = chunks * (part + 1) / parts;
+    for (int64_t turn = start; turn < stop; turn++) {
+        /* A pass without sums follows one with, and runs backward to begin with what is in cache. */
+        const int64_t c = s->count ? turn : start + stop - 1 - turn;
+        double *sums = s->crew->partial + c * s->count;
+        s->pass(s->task, c * CHUNK, c + 1 < chunks ? (c + 1) * CHUNK : n, sums);
+    }
+}
+
 /* Run a pass over one sample. Chunks are added in order, so threads never change a result.
    What each chunk gave stays in `partial`. */
 INLINE void sweep(const Crew *crew, Pass *pass, void *task, double *sums, int64_t count) {
@@ -23,14 +42,7 @@ INLINE void sweep(const Crew *crew, Pass *pass, void *task, double *sums, int64_
         return;
     }
     memset(crew->partial, 0, chunks * count * sizeof(double));
-    if (crew->threads > 1) {
-#pragma omp parallel for num_threads(crew->threads) schedule(static)
-        for (int64_t c = 0; c < chunks; c++)
-            pass(task, c * CHUNK, c + 1 < chunks ? (c + 1) * CHUNK : n, crew->partial + c * count);
-    } else {
-        for (int64_t c = 0; c < chunks; c++)
-            pass(task, c * CHUNK, c + 1 < chunks ? (c + 1) * CHUNK : n, crew->partial + c * count);
-    }
+    in_parallel((Region){sweep_chunks, &(Sweep){crew, pass, task, count}, crew->threads});
     for (int64_t c = 0; c < chunks; c++)
         for (int64_t k = 0; k < count; k++) sums[k] += crew->partial[c * count + k];
 }
@@ -46,14 +58,25 @@ INLINE double largest_part(const Crew *crew, int64_t which, int64_t count) {
 /* Work on the samples from `start` to `stop`, with `threads` for each. False if out of memory. */
 typedef bool Shift(const void *call, int64_t start, int64_t stop, int64_t threads);
 
+typedef struct {
+    Shift *shift;
+    const void *call;
+    int64_t size;
+    long failed;
+} Batch;
+
+static void shift_samples(void *task, int64_t part, int64_t parts) {
+    Batch *b = task;
+    if (!b->shift(b->call, b->size * part / parts, b->size * (part + 1) / parts, 1))
+        ATOMIC_OR(&b->failed, 1);
+}
+
 static bool share_out(Shift *shift, const void *call, int64_t batch, int64_t n, int64_t rows,
                       int64_t threads) {
     if (threads == 1 || batch * (n + 64) * rows < WORTH_THREADS) return shift(call, 0, batch, 1);
     if (batch < 4 * threads && chunks_of(n) > batch) return shift(call, 0, batch, threads);
     if (threads > batch) threads = batch;
-    bool done = true;
-#pragma omp parallel for num_threads(threads) schedule(static) reduction(&& : done)
-    for (int64_t t = 0; t < threads; t++)
-        done = shift(call, batch * t / threads, batch * (t + 1) / threads, 1) && done;
-    return done;
+    Batch work = {shift, call, batch, 0};
+    in_parallel((Region){shift_samples, &work, threads});
+    return !work.failed;
 }

@@ -138,7 +138,7 @@ CLONED bool estimate_groups(const void *call, int64_t start, int64_t stop, int64
 }
 
 /* Returns 0, or -1 if out of memory. */
-int64_t tx_tables(const Tables *t, int64_t threads) {
+EXPORT int64_t tx_tables(const Tables *t, int64_t threads) {
     const int64_t groups = (t->entries + SIDE - 1) / SIDE;
     return share_out(estimate_groups, t, groups, SIDE, t->count, threads) ? 0 : -1;
 }

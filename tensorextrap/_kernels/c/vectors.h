@@ -1,14 +1,20 @@
 /* Loops over short stretches of rows, for the type `real`. */
 
-#define LANES ((int64_t)(32 / sizeof(real)))
+#define LANES ((int64_t)(sizeof(vector) / sizeof(real)))
 #define TILE ((int64_t)(4096 / sizeof(real))) /* a few of these stay in the first-level cache */
 #define vector NAME(vector)
 #define load NAME(load)
 #define store NAME(store)
 #define total NAME(total)
 
-typedef real vector __attribute__((vector_size(32)));
-typedef vector NAME(unaligned) __attribute__((aligned(sizeof(real)), may_alias));
+typedef real vector VECTOR_OF(32);
+typedef vector NAME(unaligned) ALIGNED_AS(real);
+
+#if HAS_VECTORS
+#define LANE(v, k) (v)[k]
+#else
+#define LANE(v, k) (v)
+#endif
 
 /* Run the body for each whole vector at `i`, then for what remains, with `lanes` entries. */
 #define EACH_VECTOR(count, ...)                                                             \
@@ -29,14 +35,13 @@ typedef vector NAME(unaligned) __attribute__((aligned(sizeof(real)), may_alias))
         for (const int group = 1; j + group <= (rows); j += group) { __VA_ARGS__ }  \
     } while (0)
 
-#define EACH_MEMBER _Pragma("GCC unroll 4") for (int k = 0; k < group; k++)
+#define EACH_MEMBER UNROLLED for (int k = 0; k < group; k++)
 
 INLINE vector load(const real *from, int64_t lanes) {
     if (lanes == LANES) return *(const NAME(unaligned) *)from;
     vector v = {0};
-#pragma GCC unroll 8
-    for (int k = 0; k < LANES - 1; k++)
-        if (k < lanes) v[k] = from[k];
+    UNROLLED for (int k = 0; k < LANES - 1; k++)
+        if (k < lanes) LANE(v, k) = from[k];
     return v;
 }
 
@@ -45,14 +50,13 @@ INLINE void store(real *to, vector v, int64_t lanes) {
         *(NAME(unaligned) *)to = v;
         return;
     }
-#pragma GCC unroll 8
-    for (int k = 0; k < LANES - 1; k++)
-        if (k < lanes) to[k] = v[k];
+    UNROLLED for (int k = 0; k < LANES - 1; k++)
+        if (k < lanes) to[k] = LANE(v, k);
 }
 
 /* A store of what will leave the cache before it is read need not fetch the old contents. */
 INLINE void NAME(put)(real *to, vector v, int64_t lanes, bool bypass) {
-#ifdef __SSE2__
+#if HAS_BYPASS
     if (bypass) {
         union { vector whole; __m128i halves[2]; } parts = {v};
         _mm_stream_si128((__m128i *)to, parts.halves[0]);
@@ -64,18 +68,26 @@ INLINE void NAME(put)(real *to, vector v, int64_t lanes, bool bypass) {
 }
 
 INLINE double total(vector v) {
-    typedef real half __attribute__((vector_size(16)));
+#if HAS_VECTORS
+    typedef real half VECTOR_OF(16);
     union { vector whole; half halves[2]; } parts = {v};
     half h = parts.halves[0] + parts.halves[1];
     return LANES == 4 ? h[0] + h[1] : (h[0] + h[LANES / 4]) + (h[1] + h[LANES / 2 - 1]);
+#else
+    return v;
+#endif
 }
 
 /* Add |v| to `sum`, or with `peak` keep the larger of the two in each lane. */
 INLINE vector NAME(gather_magnitude)(vector sum, vector v, bool peak) {
+#if HAS_VECTORS
     typedef __typeof__(v < v) mask;
     v = (vector)((mask)v & ~(mask)(-(vector){0}));
     const mask above = v > sum;
     return peak ? (vector)(((mask)v & above) | ((mask)sum & ~above)) : sum + v;
+#else
+    return peak ? (real)larger(fabs(v), sum) : sum + (real)fabs(v);
+#endif
 }
 
 /* For each listed row, add its inner product with a, and with b if given, to the row's slot. */
@@ -101,17 +113,18 @@ INLINE void NAME(add_dots)(const real *rows, int64_t stride, const int64_t *slot
     });
 }
 
-/* Add the listed rows, each times its weight, to `sum`. */
-INLINE void NAME(add_rows)(real *sum, const real *rows, int64_t stride, const int64_t *slots,
-                           const double *weights, int64_t listed, int64_t count) {
+/* The sum of the listed rows, each times its weight. It is padded to whole vectors. */
+INLINE void NAME(combine)(real *sum, const real *rows, int64_t stride, const int64_t *slots,
+                          const double *weights, int64_t listed, int64_t count) {
+    if (listed == 0) memset(sum, 0, (count + LANES - 1) / LANES * sizeof(vector));
     EACH_GROUP(listed, {
         const real *row[4];
         real weight[4];
         EACH_MEMBER row[k] = rows + slots[j + k] * stride, weight[k] = (real)weights[j + k];
         EACH_VECTOR(count, {
-            vector v = load(sum + i, lanes);
+            vector v = j ? load(sum + i, LANES) : (vector){0};
             EACH_MEMBER v += weight[k] * load(row[k] + i, lanes);
-            store(sum + i, v, lanes);
+            store(sum + i, v, LANES);
         });
     });
 }
