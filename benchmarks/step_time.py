@@ -17,6 +17,7 @@ from tensorextrap._kernels import fused
 from ._harness import peak_bytes, print_table, timed
 
 SHAPES = [(1, 100), (64, 256), (4096, 16), (32, 16384), (128, 32768), (1, 4_000_000)]
+SHAPES += [(8, 300), (3000, 100), (1, 300_000)]
 EVALS, DEPTH = 30, 5
 
 Map = Callable[[Tensor], Tensor]
@@ -30,12 +31,15 @@ def problem(batch: int, n: int, device: torch.device) -> tuple[Map, Tensor]:
     return lambda x: torch.addcmul(shifts, rates, x), torch.zeros_like(shifts)
 
 
-def ours(f: Map, x0: Tensor) -> None:
-    method = tx.Anderson(depth=DEPTH)
+def solve(method: str | tx.Anderson, f: Map, x0: Tensor) -> None:
     solution = tx.fixed_point(
         f, x0, method, 0.0, max_evals=EVALS, batch_dims=1, on_failure="ignore"
     )
     assert solution.evals == EVALS
+
+
+def ours(f: Map, x0: Tensor) -> None:
+    solve(tx.Anderson(depth=DEPTH), f, x0)
 
 
 def portable(f: Map, x0: Tensor) -> None:
@@ -66,10 +70,8 @@ def seconds_per_step(solvers: list[Callable], f: Map, x0: Tensor) -> list[float]
 
 def streaming_seconds(x0: Tensor) -> float:
     """The time to copy as many bytes as a step reads and writes, through as much memory."""
-    reads, writes = (
-        2 * DEPTH + 5,
-        6,
-    )  # x, f(x) and the last r twice, the last g, 2·depth − 2 columns
+    # It reads x, f(x) and the last r twice, the last g, and 2·depth − 2 columns.
+    reads, writes = 2 * DEPTH + 5, 6
     rows = torch.ones(2 * DEPTH + 6, *x0.shape, device=x0.device)
     half = len(rows) // 2
     seconds, _ = timed(lambda: rows[:half].copy_(rows[half:]), 10)
@@ -85,15 +87,14 @@ def speed_rows(device: torch.device) -> Iterator[list[str]]:
     speedups = []
     for batch, n in SHAPES:
         f, x0 = problem(batch, n, device)
-        peer, default, plain_torch, alone = seconds_per_step(
-            [theirs, ours, portable, map_alone], f, x0
-        )
-        speedups.append((peer / default, peer / plain_torch))
+        solvers = [map_alone, theirs, ours, partial(solve, "auto"), portable]
+        alone, peer, default, *others = seconds_per_step(solvers, f, x0)
+        speedups.append([peer / seconds for seconds in (default, *others)])
         stream = f"{(default - alone) / streaming_seconds(x0):.2f}×" if batch * n > 10**6 else ""
-        times = [f"{1e6 * seconds:,.1f}" for seconds in (alone, peer, default, plain_torch)]
+        times = [f"{1e6 * seconds:,.1f}" for seconds in (alone, peer, default, *others)]
         yield [f"{batch} × {n:,}", *times, *(f"{s:.1f}×" for s in speedups[-1]), stream]
     means = (statistics.geometric_mean(column) for column in zip(*speedups, strict=True))
-    yield ["geometric mean", "", "", "", "", *(f"{mean:.1f}×" for mean in means), ""]
+    yield ["geometric mean", *[""] * 5, *(f"{mean:.1f}×" for mean in means), ""]
 
 
 def scaling_rows() -> Iterator[list[str]]:
@@ -111,8 +112,9 @@ def scaling_rows() -> Iterator[list[str]]:
 
 
 def main(device: torch.device) -> None:
-    header = ["batch × n", "map µs", "torchdeq µs", "default µs", "portable µs"]
-    print_table([*header, "default gain", "portable gain", "step / stream"], speed_rows(device))
+    header = ["batch × n", "map µs", "torchdeq µs", "Anderson µs", "auto µs", "portable µs"]
+    gains = ["Anderson gain", "auto gain", "portable gain"]
+    print_table([*header, *gains, "step / stream"], speed_rows(device))
     if device.type == "cpu":
         header = ["batch × n", "ns per entry and step", "the map alone", "peak states", "portable"]
-        print_table([*header, "torchdeq", "default, with freed blocks"], scaling_rows())
+        print_table([*header, "torchdeq", "Anderson, with freed blocks"], scaling_rows())

@@ -206,9 +206,8 @@ def root(
 
 def _options(arguments: dict[str, Any]) -> Options:
     """The options among an entry point's arguments."""
-    chosen = {name: arguments[name] for name in Options._fields if name in arguments}
-    chosen["method"] = resolve(chosen["method"])
-    return Options(**chosen)
+    given = Options._field_defaults | arguments | {"method": resolve(arguments["method"])}
+    return Options._make(map(given.__getitem__, Options._fields))
 
 
 def _run(f: Any, x0: Any, options: Options, backward: str | Implicit | Unrolled) -> Solution[Any]:

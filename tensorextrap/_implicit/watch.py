@@ -69,7 +69,9 @@ class Watch:
     def around(self, f: Callable[[Any], Any]) -> Callable[[Any], Any]:
         def watched(x: Any) -> Any:
             output = f(x)
-            self.saw_tensors = self.saw_tensors or bool(list(tensors_in(output)))
+            self.saw_tensors = (
+                self.saw_tensors or type(output) is Tensor or bool(list(tensors_in(output)))
+            )
             if self._tangents:
                 self._turn_off(torch._C._set_fwd_grad_enabled)
             if type(output) is Tensor and not output.requires_grad:

@@ -141,7 +141,9 @@ class FusedWindow(Window):
         return out
 
     def outcome(self, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-        ledger = self.table.numpy().T  # NumPy takes a third of the time, which a short solve notices
+        ledger = (
+            self.table.numpy().T
+        )  # NumPy takes a third of the time, which a short solve notices
         verdicts, best = ledger[_VERDICT].copy(), torch.from_numpy(ledger[_BEST].copy())
         converged = verdicts == Verdict.CONVERGED
         return torch.from_numpy(verdicts), torch.from_numpy(converged), best.type(dtype)

@@ -169,7 +169,9 @@ def _accept(
     return Ruling(ledger, rebase, record, may_jump & (was.resume <= step))
 
 
-def _keep_pace(was: Ledger, now: Measures, record: Tensor, setting: Setting, step: Tensor) -> Ledger:
+def _keep_pace(
+    was: Ledger, now: Measures, record: Tensor, setting: Setting, step: Tensor
+) -> Ledger:
     """Rest from jumps that neither go far nor gain much: they would only blur a moving front."""
     mixing, c = setting.mixing, setting.constants
     accelerated = was.phase == Phase.ACCELERATED

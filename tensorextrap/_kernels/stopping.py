@@ -9,7 +9,7 @@ from .rules import Constants, Ledger, Mixing, Move, Phase, Stopping, Verdict
 
 
 class Measures(NamedTuple):
-    """The norms of `Sum`, two inner products, an old norm, and the objective's change if there is one."""
+    """The norms of `Sum`, two inner products, an old norm, and any change of the objective."""
 
     residual: Tensor
     size: Tensor

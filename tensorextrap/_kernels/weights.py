@@ -28,7 +28,9 @@ def find_weights(
     diagonal = gram.diagonal(dim1=1, dim2=2)
     ridged = torch.addcmul(diagonal.real, blur, blur).addcmul_(age, age, value=c.staleness)
     gram.masked_fill_(dead[:, :, None] | dead[:, None], 0)
-    torch.add(ridged.masked_fill_(dead, 0), 1 + c.ridge * torch.finfo(window.dtype).eps, out=diagonal)
+    torch.add(
+        ridged.masked_fill_(dead, 0), 1 + c.ridge * torch.finfo(window.dtype).eps, out=diagonal
+    )
     dots.masked_fill_(dead[:, None], 0)
 
     if window.mixing.adaptive:

@@ -52,7 +52,7 @@ class Window(ABC):
         self.table = _blank_table(batch, mixing, wide, self.device)
         self.gram = allocate((batch, depth, depth), torch.promote_types(wide, x0.dtype), x0.device)
         self.weights: Tensor | None = None  # if given room, those of the latest jump by slot
-        self.point.copy_(x0.view(batch, n))
+        self.point.copy_(x0 if self.shape == (batch, n) else x0.view(batch, n))
 
     @abstractmethod
     def step(
