@@ -108,7 +108,13 @@ def compare_steps(kind, seed, n, dtype, steps, offset=0, weighs_residual=False, 
         assert ours[:, DECISIONS].tolist() == theirs[:, DECISIONS].tolist()
         assert torch.allclose(ours, theirs, rtol=eps**0.5, atol=0, equal_nan=True)
         size = torch.maximum(x.abs().amax(1), fx.abs().amax(1).nan_to_num(0))
-        assert ((x - expected).abs().amax(1) <= eps**0.25 * size)[live].all()
+        errors = (x - expected).abs().amax(1)
+        for sample in (live & ~(errors <= eps**0.25 * size)).nonzero()[:, 0]:
+            # Only with dependent columns may the order of elimination show this much.
+            used = reference.live()[sample]
+            gram = reference.gram[sample][used][:, used]
+            assert torch.linalg.eigvalsh(gram)[0] + 1 < 10 * eps
+            assert errors[sample] <= 10 * eps**0.25 * size[sample]
         assert torch.equal(fast.best.cpu(), reference.best)
         if live[0]:  # whose columns are far from dependent, so that its weights are well defined
             error = (fast.weights[0].cpu() - reference.weights[0]).norm()
