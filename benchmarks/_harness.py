@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 
 import torch
 
+from tensorextrap._kernels.cuda import is_cuda_fused
+
 T = TypeVar("T")
 
 DATA = Path(os.environ.get("TENSOREXTRAP_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -31,8 +33,10 @@ def timed(work: Callable[[], T], repeats: int = 3) -> tuple[float, T]:
 
 
 def _synchronize() -> None:
-    if torch.cuda.is_available():
-        torch.cuda.synchronize()
+    """Wait for whichever devices are in use, which need not be the current one."""
+    for index in range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0):
+        if torch.cuda.memory_reserved(index):
+            torch.cuda.synchronize(index)
 
 
 def peak_bytes(prepare: Callable[..., Callable[[], object]], *arguments: Any) -> int:
@@ -65,7 +69,12 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 
 def describe_machine(device: torch.device) -> str:
-    name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    name = platform.machine()
+    if device.type == "cuda":
+        # Asking compiles and checks the kernels, which then falls into no timing.
+        samples = [torch.zeros(1, dtype=d, device=device) for d in (torch.float32, torch.float64)]
+        kernels = {"fused" if is_cuda_fused(sample) else "portable" for sample in samples}
+        name = f"{torch.cuda.get_device_name(device)}, {' and '.join(sorted(kernels))} kernels"
     return (
         f"# {device} ({name}), {torch.get_num_threads()} threads, "
         f"Python {platform.python_version()}, torch {torch.__version__}"

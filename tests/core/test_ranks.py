@@ -10,7 +10,8 @@ import torch.distributed as dist
 from torch.testing import assert_close
 
 import tensorextrap as tx
-from tensorextrap._kernels import fused
+from tensorextrap._kernels import Mixing, Stopping, choice, make_window
+from tensorextrap._shards import Shards
 from tests.problems import randn
 from tests.ranks import run_ranks
 
@@ -39,7 +40,7 @@ def cases(rows, **options):
     results["tiny"] = outcome(*problem(rows, 1e-200), "plain", **options)
     results["huge"] = outcome(*problem(rows, 1e200), "plain", **options)
     results["complex"] = outcome(*problem(rows, dtype=torch.complex128), "anderson", **options)
-    with mock.patch.object(fused, "_library", None):
+    with mock.patch.object(choice, "KERNELS", "portable"):
         results["portable"] = outcome(*problem(rows), **options)
     f, x0 = problem(rows)
     results["block"] = outcome(f, x0, tx.Anderson(3, algebra=tx.Block()), max_evals=9, **options)
@@ -122,7 +123,8 @@ def test_a_dtensor_needs_no_group(ranks, alone):
 
 def test_an_anderson_step_is_one_small_all_reduce_between_fused_passes(ranks):
     assert ranks[0]["traffic"][1:] == ranks[1]["traffic"][1:] == [2 * (12 + 3 * 5)] * 10
-    assert ranks[0]["window"] == ("FusedWindow" if fused._library else "PortableWindow")
+    window = make_window(torch.zeros(1), 1, 1, Mixing(), Stopping(), 1e-7, Shards())
+    assert ranks[0]["window"] == type(window).__name__
 
 
 def test_ranks_stop_together(ranks):

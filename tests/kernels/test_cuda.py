@@ -107,10 +107,13 @@ def test_every_launch_is_within_the_limits_of_a_device(n, depth):
         assert schedule.advancing[-1].blocks * schedule.advancing[-1].threads >= batch * n / 8
 
 
-@pytest.mark.parametrize(("n", "replays"), [(30, 7), (30, 8), (1100, 5)])
-def test_one_captured_step_can_be_replayed(n, replays, emulated):
+@pytest.mark.parametrize(
+    ("method", "n", "replays"),
+    [("auto", 30, 7), (tx.Anderson(3), 30, 8), (tx.Anderson(3), 1100, 5)],
+)
+def test_one_captured_step_can_be_replayed(method, n, replays, emulated):
     rates, one = slow_rates(2, n), torch.ones((), dtype=torch.float64)
-    eager, graphed, resumed = (tx.Accelerator(tx.Anderson(3), 1) for _ in range(3))
+    eager, graphed, resumed = (tx.Accelerator(method, 1) for _ in range(3))
     expected = torch.zeros_like(rates)
     for _ in range(replays + 2):
         expected = eager.step(expected, torch.addcmul(one, rates, expected))
@@ -137,6 +140,16 @@ def test_no_order_of_threads_or_blocks_changes_a_bit(batch, n, depth):
     assert torch.equal(first, run(rates, depth + 3, depth))  # each launch has a new seed
     assert torch.equal(first[-1:], run(rates[-1:], depth + 3, depth))
     assert_close(first, run(rates, depth + 3, depth, kind=PortableWindow), rtol=1e-4, atol=0)
+
+
+def test_the_shuffled_order_exposes_a_missing_barrier(monkeypatch):
+    files = sources.sources(torch.float64)
+    files["team.h"] = files["team.h"].replace(b"count);\n        sync();", b"count);")
+    monkeypatch.setattr(host, "sources", lambda dtype: files)
+    racing = host.HostModule(torch.float64)
+    monkeypatch.setattr("tensorextrap._kernels.cuda.window.load", lambda device, dtype: racing)
+    rates = slow_rates(2, 500)
+    assert not torch.equal(run(rates, 7), run(rates, 7))
 
 
 def test_a_factor_too_large_for_shared_memory_gives_the_same_steps():

@@ -21,9 +21,9 @@ def _call(function: Any, *arguments: Any) -> Any:
 
 
 def _fetch(size_function: Any, function: Any, program: Any) -> bytes:
-    buffer = bytes(_call(size_function, program))  # the bindings write into it
+    buffer = bytearray(_call(size_function, program))
     _call(function, program, buffer)
-    return buffer
+    return bytes(buffer)
 
 
 class Compiled(NamedTuple):

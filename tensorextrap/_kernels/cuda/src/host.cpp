@@ -51,6 +51,7 @@ static unsigned ready[THREADS], ready_count, at_barrier, finished, waiting[THREA
 static void (*kernel)(Call);
 static const Call *argument;
 static uint64_t random_state;
+static bool rushes; /* whoever was released last runs first, so one warp gets far ahead */
 static const char *fault;
 
 static unsigned random_below(unsigned limit) {
@@ -79,7 +80,7 @@ SWITCHES void enter(Thread *thread) {
 SWITCHES void yield(Thread *self) {
     Thread *next = &launcher;
     if (ready_count > 0 && !fault) {
-        unsigned *turn = ready + random_below(ready_count);
+        unsigned *turn = ready + (rushes ? ready_count - 1 : random_below(ready_count));
         threadIdx.x = *turn, *turn = ready[--ready_count];
         next = threads + threadIdx.x;
     }
@@ -94,9 +95,15 @@ static void run_thread() {
     }
 }
 
+/* Put a thread in a random place among those that were released with it, from `first` on. */
+static void release(unsigned thread, unsigned first) {
+    unsigned *place = ready + first + random_below(ready_count + 1 - first);
+    ready[ready_count++] = *place, *place = thread;
+}
+
 static void release_block() {
-    for (ready_count = at_barrier = 0; ready_count < blockDim.x; ready_count++)
-        ready[ready_count] = ready_count;
+    ready_count = at_barrier = 0, rushes = random_below(2);
+    for (unsigned thread = 0; thread < blockDim.x; thread++) release(thread, 0);
 }
 
 static void __syncthreads() {
@@ -117,10 +124,10 @@ static double meet_in_warp(unsigned mask, double value, int distance) {
         const Thread &other = warp[__builtin_ctz(rest)];
         complete = other.mask == mask && other.distance == distance;
     }
-    for (unsigned rest = mask; complete && rest; rest &= rest - 1) {
+    for (unsigned rest = mask, first = ready_count; complete && rest; rest &= rest - 1) {
         const int other = __builtin_ctz(rest);
         warp[other].received = warp[other ^ distance].offered;
-        ready[ready_count++] = warp + other - threads;
+        release(warp + other - threads, first);
         arrived &= ~(1u << other);
     }
     yield(self);
