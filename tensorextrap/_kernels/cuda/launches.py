@@ -10,7 +10,7 @@ KERNELS = ("tx_step", "tx_measure", "tx_gather", "tx_plan", "tx_move")
 class Size:
     WARP = 32
     THREADS = 256  # of the largest block
-    THREAD_BYTES = 32  # of each row that one thread holds
+    THREAD_BYTES = 32  # of each row that one thread holds, and of a sector of memory
     SHARED_WORDS = 8  # doubles of shared memory for each thread
     ORDER_WORDS = 6  # doubles that hold the `Orders` of a sample
 
@@ -73,22 +73,24 @@ class Schedule(NamedTuple):
 def schedule(batch: int, n: int, depth: int, itemsize: int, sharded: bool) -> Schedule:
     """Nothing but the number of blocks depends on the batch, and nothing at all on the device."""
     entries = Size.THREAD_BYTES // itemsize
-    # A thread takes four entries, but a team no less than a 32-byte sector, which is read whole.
-    team = _team(max(n / 4, min(n, entries)))
-    tiles = max(-(-n // (team * entries)), 1)
+    tiles = max(-(-n // (Size.THREADS * entries)), 1)
     lanes = min(_team(tiles / 4), Size.WARP)
     planners = _team(max(depth, lanes * (Sum.NORMS + 3 * depth) if tiles > 1 else 1))
     measuring: list[Launch] = []
     if tiles == 1 and not sharded:
-        planners = max(team, planners)
+        # A thread takes four entries, but a team no less than a sector, which is read whole.
+        planners = _team(max(planners, n / 4, min(n, entries)))
         advancing = [_launch("tx_step", planners, batch)]
     else:
-        measuring.append(_launch("tx_measure", team, batch * tiles))
+        measuring.append(_launch("tx_measure", Size.THREADS, batch * tiles))
         if sharded and tiles > 1:
             measuring.append(_launch("tx_gather", planners, batch))
         # Every rank solves with the same team, so that all round alike and decide alike.
         planners = _team(depth) if sharded else planners
-        advancing = [_launch("tx_plan", planners, batch), _launch("tx_move", team, batch * tiles)]
+        advancing = [
+            _launch("tx_plan", planners, batch),
+            _launch("tx_move", Size.THREADS, batch * tiles),
+        ]
     words = depth * (depth + 5) // 2
     spilled = words if words > planners * Size.SHARED_WORDS else 0
     return Schedule(tuple(measuring), tuple(advancing), tiles, lanes, spilled)

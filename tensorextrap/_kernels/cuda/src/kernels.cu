@@ -38,11 +38,11 @@ KERNEL(tx_step) {
     move(team, call, team.index, 0);
 }
 
-/* The first pass, with a team for each tile. */
+/* The first pass, with a block for each tile. A constant stride saves many registers. */
 KERNEL(tx_measure) {
-    const Team team(call.team);
-    const int64_t b = team.index / call.tiles;
-    if (b < call.job.batch) measure(team, call, sample_of(call, b), b, team.index % call.tiles);
+    const Team team(THREADS);
+    const unsigned tiles = call.tiles, b = blockIdx.x / tiles;
+    measure(team, call, sample_of(call, b), b, blockIdx.x % tiles);
 }
 
 /* The sums of each sample, for an all-reduce. */
@@ -62,9 +62,9 @@ KERNEL(tx_plan) {
     plan(team, call, s, team.index);
 }
 
-/* The second pass, with a team for each tile. */
+/* The second pass, with a block for each tile. */
 KERNEL(tx_move) {
-    const Team team(call.team);
-    const int64_t b = team.index / call.tiles;
-    if (b < call.job.batch) move(team, call, b, team.index % call.tiles);
+    const Team team(THREADS);
+    const unsigned tiles = call.tiles;
+    move(team, call, blockIdx.x / tiles, blockIdx.x % tiles);
 }
