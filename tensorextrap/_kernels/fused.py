@@ -102,7 +102,8 @@ def _checked(result: int) -> int:
 
 @lru_cache(maxsize=64, typed=True)
 def _as_structure(record: Any) -> Any:
-    return structure(type(record))(*record)
+    kind: type = type(record)
+    return structure(kind)(*record)
 
 
 class FusedWindow(Window):
@@ -119,13 +120,9 @@ class FusedWindow(Window):
             *sizes, mixing, stopping, constants, least, most = job_of(self)
             settings = map(_as_structure, (mixing, stopping, constants))
             self._job = structure(Job)(*sizes, *settings, least, most)
-        fx_at = residual_at = sums_at = 0
-        if fx is not None:
-            fx = in_memory(fx, self)
-            fx_at = _address(fx, self.dtype, self.shape)
-        if residual is not None:
-            residual = in_memory(residual, self)
-            residual_at = _address(residual, self.dtype, self.shape)
+        fx, residual, sums_at = in_memory(fx, self), in_memory(residual, self), 0
+        fx_at = 0 if fx is None else _address(fx, self.dtype, self.shape)
+        residual_at = 0 if residual is None else _address(residual, self.dtype, self.shape)
         trend_at = 0 if trend is None else _address(trend, torch.float64, (self.batch,))
         inputs = (ctypes.addressof(self._job), fx_at, residual_at, trend_at)
         step, passes, threads = self.steps, _MEASURE | _ADVANCE, torch.get_num_threads()

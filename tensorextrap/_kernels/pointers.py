@@ -31,4 +31,4 @@ def job_of(window: Window) -> Job:
     weights = 0 if window.weights is None else window.weights.data_ptr()
     addresses = (window.rows.data_ptr(), window.table.data_ptr(), window.gram.data_ptr(), weights)
     sizes = (window.batch, window.n, window.dtype.itemsize, window.eps, window.offset)
-    return Job(*addresses, *sizes, window.mixing, window.stopping, window.constants)
+    return Job._make([*addresses, *sizes, window.mixing, window.stopping, window.constants, 0, 0])

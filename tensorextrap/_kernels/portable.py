@@ -44,7 +44,9 @@ class _Step:
     ) -> None:
         shape = (window.batch, window.n)
         self.window, self.rows, self.out = window, window.rows, out.view(shape)
-        self.fx, self.given = (v if v is None else v.detach().view(shape) for v in (fx, residual))
+        # Either may be None, but not both.
+        self.fx: Any = None if fx is None else fx.detach().view(shape)
+        self.given: Any = None if residual is None else residual.detach().view(shape)
         self.depth, self.head, self.filled = window.mixing.depth, window.head, window.filled
         self.x, self.last_r, self.last_g = window.point, window.row(Row.LAST_R), window.last_g
         self.limits = torch.finfo(window.dtype)

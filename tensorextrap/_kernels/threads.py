@@ -16,7 +16,7 @@ def share_threads(kernels: Any, runtime: ctypes.CDLL | None = None) -> bool:
         runtime = runtime or _runtime_of_torch()
     except OSError:
         return False
-    found = [getattr(runtime, name, None) for name in _ENTRY_POINTS]
+    found: list[Any] = [getattr(runtime, name, None) for name in _ENTRY_POINTS]
     if not (all(found[:2]) and any(found[2:])):
         return False
     kernels.tx_use_threads((ctypes.c_void_p * 4)(*(ctypes.cast(f, ctypes.c_void_p) for f in found)))

@@ -1,6 +1,6 @@
 """The step as a custom operator: one node of a compiled graph, which runs the fastest kernels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -45,13 +45,14 @@ def _blank_proposal(rows: Tensor, *operands: Any) -> Tensor:
     return rows.new_empty((residual if fx is None else fx).shape)
 
 
+def _read(record: Any, values: Iterator[float]) -> Any:
+    return record._make(kind(next(values)) for kind in record.__annotations__.values())
+
+
 def _step(make_window: Callable[..., Window], rows: Tensor, *operands: Any) -> Tensor:
     table, gram, weights, fx, residual, trend, steps, offset, (eps, *settings), group = operands
     values = iter(settings)
-    mixing, stopping = (
-        record._make(kind(next(values)) for kind in record.__annotations__.values())
-        for record in (Mixing, Stopping)
-    )
+    mixing, stopping = _read(Mixing, values), _read(Stopping, values)
     shards = Shards(group and torch.distributed.distributed_c10d._resolve_process_group(group))
     # A window of no samples allocates nothing. It then takes over the graph's buffers.
     window = make_window(rows[:0, 0], 0, rows.shape[2], mixing, stopping, eps, shards)
