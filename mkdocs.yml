@@ -44,6 +44,7 @@ nav:
   - Models:
       - training.md
       - optimizer.md
+      - deepinv.md
   - Limits:
       - sequences.md
       - series.md
@@ -68,6 +69,7 @@ nav:
       - performance/algebras.md
       - performance/recycling.md
       - performance/step.md
+      - performance/launches.md
       - performance/training.md
       - performance/optimizer.md
       - performance/sequences.md

@@ -52,7 +52,7 @@ def main() -> None:
         counts.plot(evaluations, label=name)
     print(f"largest difference  {(fields[0] - fields[1]).abs().max():.1e}")
 
-    picture.imshow(fields[1], cmap="RdBu", vmin=-1, vmax=1)
+    picture.imshow(fields[1].numpy(), cmap="RdBu", vmin=-1, vmax=1)
     picture.set(title=f"u at t = {STEP * arguments.steps:g}", xticks=[], yticks=[])
     counts.set(xlabel="time step", ylabel="evaluations", ylim=(0, None))
     counts.legend()

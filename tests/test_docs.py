@@ -21,7 +21,7 @@ def anchors(page):
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "example"}
+    namespace = {"__name__": "__main__"}
     with torch.random.fork_rng():
         torch.manual_seed(0)
         for example in EXAMPLE.findall(page.read_text()):
