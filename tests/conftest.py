@@ -10,9 +10,18 @@ from tensorextrap._kernels import choice, fused
 
 DATA = Path(os.environ.get("TENSOREXTRAP_DATA", Path(__file__).parents[2] / "shared" / "data"))
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
+SLOW = ("test_ranks.py", "test_application", "test_shipping.py", "test_shards_and_dtensors")
+SLOW += ("test_every_move_agrees", "test_a_hole_across_a_seam", "test_a_large_web_graph")
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)  # the workers already fill the cores
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(part in item.nodeid for part in SLOW):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(params=DEVICES)

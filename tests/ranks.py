@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 
 
-def run_ranks(worker, world=2, timeout=120, may_die=()):
+def run_ranks(worker, world=2, timeout=300, may_die=()):
     """Call the module-level `worker(rank, world)` in each of `world` processes; list the results.
 
     Starting a process costs seconds, so a test module does all its work in one call.

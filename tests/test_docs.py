@@ -1,7 +1,9 @@
 """Every Python example in the manual runs, and every link leads somewhere."""
 
 import re
+import sys
 from pathlib import Path
+from types import ModuleType
 
 import pytest
 import torch
@@ -21,11 +23,12 @@ def anchors(page):
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
+    module = ModuleType("example")  # torch.compile looks up the module of a function
+    monkeypatch.setitem(sys.modules, "example", module)
     with torch.random.fork_rng():
         torch.manual_seed(0)
         for example in EXAMPLE.findall(page.read_text()):
-            exec(compile(example, page.name, "exec"), namespace)
+            exec(compile(example, page.name, "exec"), vars(module))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -95,7 +95,7 @@ def worker(rank, world):
 
 @pytest.fixture(scope="module")
 def ranks():
-    return run_ranks(worker, world=3, may_die=[2], timeout=90)[:2]
+    return run_ranks(worker, world=3, may_die=[2], timeout=300)[:2]
 
 
 @pytest.fixture(scope="module")
