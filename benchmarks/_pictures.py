@@ -2,7 +2,6 @@
 
 import json
 import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -14,7 +13,7 @@ from skimage.restoration import inpaint_biharmonic
 
 import tensorextrap as tx
 
-from ._harness import DATA, peak_bytes, print_table
+from ._harness import DATA, peak_bytes, print_table, timed
 
 Problem = tuple[np.ndarray, np.ndarray]  # the truth, and where it is known
 
@@ -108,9 +107,7 @@ def _prepare(
     truth, known = make(size)
 
     def work() -> None:
-        start = time.perf_counter()
-        x = complete(truth, known, device).x
-        seconds = time.perf_counter() - start
+        seconds, x = timed(lambda: complete(truth, known, device).x, 1)
         report.write_text(json.dumps([truth.shape, seconds, tx.imaging.psnr(x, truth)]))
 
     return work

@@ -103,19 +103,23 @@ class BlockFit:
         winning = tried & ~beaten & (move == Move.JUMP)
         last.kept.copy_((last.kept + 1).where(winning & ~damped, length - 1))
 
+        trust = window.field("trust")
+        trust.copy_((trust / window.constants.shrink).where(retaken, trust))
+        assign(window.point, retaken, self.scalar_jump)
+        wanted = (move == Move.JUMP) & (last.resume <= step)
+        move.masked_fill_(retaken, Move.JUMP)
+        last.rival.zero_()
+        if wanted.is_cpu and not wanted.any():
+            return
+
         shift, left, able = self._fit(overlaps, last.kept, last.ridge)
         scalar, r = window.fitted_residual(), window.row(Row.LAST_R) / self._column(base)
         forward = damped | (self.layout.shards.sum((shift * r).sum(1)) < base)
-        able &= (move == Move.JUMP) & forward & (last.resume <= step)
+        able &= wanted & forward
         able &= winning | (left < _WORTH_TRYING * scalar)
         last.promised.copy_(left)
         last.rival.copy_(scalar.where(able, 0))
         last.length.copy_(length)
-
-        trust = window.field("trust")
-        trust.copy_((trust / window.constants.shrink).where(retaken, trust))
-        assign(window.point, retaken, self.scalar_jump)
-        move.masked_fill_(retaken, Move.JUMP)
         self.scalar_jump.copy_(window.point)
         window.jump(window.last_g - shift, able)
 

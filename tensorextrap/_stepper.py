@@ -125,9 +125,11 @@ class Stepper:
             proposal = window.step(output, residual, trend)
         if not self._amends:
             return proposal
-        with full_precision(window.device):
-            for fit in self.fits:
-                fit.amend()
+        if self.fits:
+            # They write only to buffers, and small operations cost less without version counters.
+            with full_precision(window.device), torch.inference_mode():
+                for fit in self.fits:
+                    fit.amend()
         if self._schedule is not None:
             self._follow_schedule(self._schedule(window.steps - 1))
         self._make_feasible()
