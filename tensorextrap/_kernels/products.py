@@ -24,7 +24,8 @@ def norm(vectors: Tensor, order: float = 2, scratch: Tensor | None = None) -> Te
     if order != 2 or vectors.shape[-1] == 0:
         return _raw_norm(vectors, order if vectors.shape[-1] else 2)
     limits = torch.finfo(vectors.dtype)
-    unit = _raw_norm(vectors, math.inf).clamp(limits.tiny, limits.max)[..., None]
+    peak = _raw_norm(vectors, math.inf).clamp(limits.tiny, 1 / limits.tiny)
+    unit = peak.log2().floor().exp2()[..., None]  # a power of two changes no rounding
     scaled = torch.div(vectors, unit, out=scratch)
     return _raw_norm(scaled) * unit[..., 0]
 
