@@ -5,6 +5,7 @@ its values become the rows of one matrix, and all rows of a kind that are ready 
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,50 +26,61 @@ class _Wave(NamedTuple):
     tables: Any
 
 
+class Program(NamedTuple):
+    """Fill the rows of `inputs`, then run. Each run overwrites the rows of `outputs`."""
+
+    inputs: Tensor
+    operations: list[Callable[[], object]]
+    outputs: Tensor
+
+    def run(self) -> None:
+        for operation in self.operations:
+            operation()
+
+
 class Batched:
     """`formula` takes `count` vectors and returns several, treating each entry on its own."""
 
     def __init__(self, formula: Callable[..., Sequence[Any]], count: int) -> None:
         graph = Graph()
         inputs = [graph.input(place) for place in range(count)]
-        outputs = [graph.symbol(value).node() for value in formula(*inputs)]
-        nodes, heights = graph.nodes, _heights(graph.nodes, outputs)
-        constants = [i for i in heights if nodes[i].kind == "constant"]
+        results = [graph.symbol(value).lookup() for value in formula(*inputs)]
+        nodes = [*graph.nodes, *results]
+        needed = _needed(graph.nodes, [i for result in results for i in result.reads()])
+        constants = [i for i in needed if nodes[i].kind == "constant"]
         given = [*(symbol.node() for symbol in inputs), *constants]
         rows = {node: row for row, node in enumerate(given)}
-        waves = []
-        while waiting := [i for i in heights if i not in rows]:
-            ready = [i for i in waiting if all(j in rows for j in heights[i][1])]
-            # Only kinds that hold up the longest chain run now; the others gather more rows first.
-            longest = max(heights[i][0] for i in ready)
-            kinds = sorted({nodes[i].kind for i in ready if heights[i][0] == longest})
-            groups = {kind: [i for i in ready if nodes[i].kind == kind] for kind in kinds}
-            waves.append(_plan(groups, nodes, rows))
-        values = np.array([float(nodes[i].data) for i in constants])
-        self._height, self._plan = len(rows), (values, waves, np.array([rows[i] for i in outputs]))
+        work = [(i, nodes[i].kind, reads) for i, reads in needed.items() if i not in rows]
+        # The last wave looks up the outputs, in their order.
+        schedule = [*_schedule(work), {"lookup": list(range(len(graph.nodes), len(nodes)))}]
+        waves = [_plan(groups, nodes, rows) for groups in schedule]
+        self._plan = (np.array([float(nodes[i].data) for i in constants]), waves)
+        self._inputs, self._outputs, self._height = count, len(results), len(rows)
         self._placed: dict[Any, Any] = {}
 
-    def __call__(self, *inputs: Tensor) -> Tensor:
-        """The outputs as rows of a matrix, from matrices whose rows are the inputs."""
-        like = inputs[0]
-        constants, waves, outputs = self._on_device(like)
-        batch, made = like.shape[1], sum(map(len, inputs)) + len(constants)
+    def bind(self, like: Tensor) -> "Program":
+        """The operations, with buffers of their own, for vectors such as `like`."""
+        constants, waves = self._on_device(like)
+        batch, made = len(like), self._inputs + len(constants)
         rows = like.new_empty(self._height, batch)
-        torch.cat([*inputs, constants[:, None].expand(-1, batch)], out=rows[:made])
+        rows[self._inputs : made] = constants[:, None]
+        room = like.new_empty(max(len(wave.operands) for wave in waves), batch)
+        operations: list[Callable[[], object]] = []
         for wave in waves:
-            operands, used = rows.index_select(0, wave.operands), 0
+            operands, used = room[: len(wave.operands)], 0
+            operations.append(partial(torch.index_select, rows, 0, wave.operands, out=operands))
             for kind, count, arity in wave.groups:
                 out = rows[made : made + count]
                 if kind == "lookup":
-                    places = torch.addmm(wave.offsets, wave.digits, operands[used : used + arity])
-                    torch.gather(rows[:made], 0, wave.tables[places.long()], out=out)
+                    tests = operands[used : used + arity]
+                    operations.append(partial(_look_up, wave, tests, rows[:made], out))
                     used += arity
                 else:
                     parts = operands[used : used + arity * count].view(arity, count, batch)
-                    getattr(torch, kind)(*parts.unbind(), out=out)
+                    operations.append(partial(getattr(torch, kind), *parts.unbind(), out=out))
                     used += arity * count
                 made += count
-        return rows.index_select(0, outputs)
+        return Program(rows[: self._inputs], operations, rows[-self._outputs :])
 
     def _on_device(self, like: Tensor) -> Any:
         """The plan in tensors. Only the first use of a device copies anything to it."""
@@ -83,23 +95,58 @@ class Batched:
 
         plan = self._placed.get(like.device) if type(like) is Tensor else None
         if plan is None:
-            constants, waves, outputs = self._plan
-            plan = place(constants), [_Wave(*map(place, wave)) for wave in waves], place(outputs)
+            constants, waves = self._plan
+            plan = place(constants), [_Wave(*map(place, wave)) for wave in waves]
             if type(plan[0]) is Tensor and not like.is_meta:  # a tracer's do not outlive it
                 self._placed[like.device] = plan
         return plan
 
 
-def _heights(nodes: list[Node], outputs: list[int]) -> dict[int, tuple[int, list[int]]]:
-    """For each node that the outputs need, the longest chain after it, and what it reads."""
-    heights, found = dict.fromkeys(outputs, 0), {}
+def _look_up(wave: _Wave, tests: Tensor, rows: Tensor, out: Tensor) -> None:
+    places = torch.addmm(wave.offsets, wave.digits, tests)
+    torch.gather(rows, 0, wave.tables[places.long()], out=out)
+
+
+def _needed(nodes: list[Node], outputs: list[int]) -> dict[int, list[int]]:
+    """The nodes that the outputs need, in order, and what each reads."""
+    wanted, found = set(outputs), {}
     for i in reversed(range(len(nodes))):
-        if i in heights:
-            reads = nodes[i].reads()
-            found[i] = heights[i], reads
-            for j in reads:
-                heights[j] = max(heights.get(j, 0), heights[i] + 1)
-    return found
+        if i in wanted:
+            found[i] = nodes[i].reads()
+            wanted.update(found[i])
+    return dict(reversed(found.items()))
+
+
+def _schedule(work: list[tuple[int, str, list[int]]]) -> list[dict[str, list[int]]]:
+    """The nodes of each wave by kind, for nodes given with their kinds and what they read.
+
+    At first every wave may run every kind. Then kinds are struck out, the costly lookups first,
+    wherever the work still gets done without further waves.
+    """
+
+    def earliest_waves() -> dict[int, int]:
+        waves: dict[int, int] = {}
+        for node, kind, reads in work:
+            waves[node] = 1 + max([waves.get(i, -1) for i in reads])
+            while (waves[node], kind) in struck:
+                waves[node] += 1
+        return waves
+
+    struck: set[tuple[int, str]] = set()
+    waves = earliest_waves()
+    count = 1 + max(waves.values(), default=-1)
+    for kind in sorted({kind for _, kind, _ in work}, key=lambda kind: (kind != "lookup", kind)):
+        for wave in reversed(range(count)):
+            struck.add((wave, kind))
+            if any(waves[node] == wave and its == kind for node, its, _ in work):
+                if max((later := earliest_waves()).values()) < count:
+                    waves = later
+                else:
+                    struck.remove((wave, kind))
+    groups: list[dict[str, list[int]]] = [{} for _ in range(count)]
+    for node, kind, _ in work:
+        groups[waves[node]].setdefault(kind, []).append(node)
+    return groups
 
 
 def _plan(groups: dict[str, list[int]], nodes: list[Node], rows: dict[int, int]) -> _Wave:

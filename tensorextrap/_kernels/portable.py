@@ -1,18 +1,18 @@
 """The reference step, in torch operations that run on any device and never wait for it."""
 
 from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .judge import Orders, judge
-from .products import inner, norm, norms
+from .judge import Judge, Orders
+from .products import inner, norm, norms, unscaled_norm
 from .rows import assign
-from .rules import FIELDS, Move, Phase, Row, Sum
-from .stopping import Setting
+from .rules import Row, Sum
 from .traced import traced_step
-from .weights import find_weights
+from .weights import Fit
 from .window import Window
 
 
@@ -24,6 +24,8 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
 
 
 class PortableWindow(Window):
+    _judge: Judge | None = None
+
     def step(
         self, fx: Tensor | None, residual: Tensor | None = None, trend: Tensor | None = None
     ) -> Tensor:
@@ -35,12 +37,32 @@ class PortableWindow(Window):
         self.steps += 1
         return out
 
+    # Buffers that were made in inference mode could not be updated outside it.
+    def judge(self, has_trend: bool) -> Judge:
+        if self._judge is None or self._judge.serves != (self.steps == 0, has_trend):
+            with torch.inference_mode(False):
+                self._judge = Judge(self, has_trend)
+        return self._judge
+
+    @cached_property
+    def fit(self) -> Fit:
+        return Fit(self)
+
+    @cached_property
+    def sums(self) -> Tensor:
+        """The norms of `Sum`, then for each slot ⟨ΔR, r⟩, ⟨ΔR, new ΔR⟩ and ⟨ΔG, r⟩."""
+        with torch.inference_mode(False):
+            return self.gram.new_zeros(self.batch, Sum.NORMS + 3 * self.mixing.depth)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_judge": None}  # a copy must not write to this one's ledger
+
 
 class _Step:
     """The slot of the new Δg holds r until the verdict is in, and the proposal is the scratch."""
 
     def __init__(
-        self, window: Window, fx: Tensor | None, residual: Tensor | None, out: Tensor
+        self, window: PortableWindow, fx: Tensor | None, residual: Tensor | None, out: Tensor
     ) -> None:
         shape = (window.batch, window.n)
         self.window, self.rows, self.out = window, window.rows, out.view(shape)
@@ -55,31 +77,30 @@ class _Step:
     def take(self, trend: Tensor | None) -> None:
         window, head, mixing = self.window, self.head, self.window.mixing
         g = self.damped_image()
-        sums = self.measure(g)
-        if window.shards:
-            sums = self.join_shards(sums)
-        dots = sums[:, Sum.NORMS :].unflatten(1, (3, self.depth))
-        measures = [sums.real[:, : Sum.NORMS]]
+        self.measure(g)
+        sums = self.join_shards() if window.shards else window.sums
+        dots, lengths = sums[:, Sum.NORMS :].unflatten(1, (3, self.depth)), sums.real.T
+        stops = Sum.RESIDUAL if window.stopping.norm == 2 else Sum.STOP_RESIDUAL
+        measures = [lengths[: Sum.STOP_RESIDUAL], lengths[stops : stops + 2]]
         if self.depth:
-            measures += [dots.real[:, ::2, head], window.changes[:, head, None]]
+            measures += [dots.real[:, ::2, head].T, window.changes[None, :, head]]
         else:
-            measures.append(sums.real[:, :3])  # nothing reads them
+            measures.append(lengths[:3])  # nothing reads them
         if trend is not None:
-            measures.append(trend[:, None])
-        limits = (window.eps, self.limits.tiny)
-        setting = Setting(mixing, window.stopping, window.constants, *limits, window.steps == 0)
-        orders, amounts = judge(window.table[:, :FIELDS], measures, setting, window.steps)
+            measures.append(trend[None])
+        judge = window.judge(trend is not None)
+        orders, amounts = judge(window.steps, measures)
         if mixing.adaptive:
             self.last_g.addcmul_(self.last_r, self.column(amounts.redamping))
             g = self.damped_image(g)
 
-        weights, departs = None, orders.departs
+        weights = None
         if self.depth:
             self.record(g, orders, amounts.change, dots[:, 1])
             if window.steps and (window.steps + 1) % mixing.interval == 0:
-                weights, jumps = find_weights(window, sums, orders, amounts)
-                departs = departs | self.mark_jumps(jumps, orders.plain)
-            assign(window.row(Row.DEPARTURE), departs, self.x)
+                weights, jumps = window.fit(window, dots[:, ::2], amounts)
+                judge.mark(jumps)
+            assign(window.row(Row.DEPARTURE), orders.on_trajectory, self.x)
         assign(self.last_g, orders.rebase, g)
         assign(self.x, orders.keeps_best, window.best)  # from here on x keeps the best point
         window.best.copy_(self.propose(g, orders, weights))
@@ -98,8 +119,7 @@ class _Step:
             return torch.addcmul(self.x, self.given, factor, out=room)
         return torch.lerp(self.x, self.fx, factor, out=room)
 
-    def measure(self, g: Tensor) -> Tensor:
-        """The norms of `Sum`, then for each slot ⟨ΔR, r⟩, ⟨ΔR, new ΔR⟩ and ⟨ΔG, r⟩."""
+    def measure(self, g: Tensor) -> None:
         window, depth, head, filled = self.window, self.depth, self.head, self.filled
         r = self.rows[:, depth + head] if depth else self.last_r
         if self.given is None:
@@ -109,16 +129,13 @@ class _Step:
         vectors = [r, self.fx if self.given is None else r]
         if filled:
             vectors.append(torch.sub(r, self.last_r, out=self.rows[:, head]))
-        lengths, order = norms(vectors, window.table.dtype, self.out), window.stopping.norm
-        stops = lengths[:, :2]
-        if order != 2:
-            stops = torch.stack([norm(each, order) for each in vectors[:2]], 1).to(stops.dtype)
-        if not depth:  # there are no differences, and nothing reads their norms
-            return torch.cat([lengths, lengths, stops], 1)
-        sums = window.gram.new_zeros(window.batch, Sum.NORMS + 3 * depth)
-        sums[:, : len(vectors)], sums[:, Sum.STOP_RESIDUAL : Sum.NORMS] = lengths, stops
+        sums, lengths = window.sums, window.sums.real
+        norms(vectors, self.out, out=lengths[:, : len(vectors)])
+        if window.stopping.norm != 2:
+            for place, vector in enumerate(vectors[:2], Sum.STOP_RESIDUAL):
+                lengths[:, place] = norm(vector, window.stopping.norm)
         if not filled:
-            return sums
+            return
         self.divisor = self.divisor_for(lengths[:, Sum.CHANGE])
         self.rows[:, head].div_(self.divisor)
         probes = self.rows[:, head : head + depth + 1 : depth]
@@ -128,15 +145,13 @@ class _Step:
             delta_g = torch.sub(g, self.last_g, out=self.out).div_(self.divisor)
             dots[:, 2, :filled] = inner(r[:, None], self.rows[:, depth : depth + filled])[:, 0]
             dots[:, 2, head] = inner(r[:, None], delta_g[:, None])[:, 0, 0]
-            slope = norms([delta_g], lengths.dtype, self.out)[:, 0]
-            torch.mul(slope, lengths[:, Sum.CHANGE], out=sums[:, Sum.SHIFT])
-        return sums
+            torch.mul(unscaled_norm(delta_g), lengths[:, Sum.CHANGE], out=lengths[:, Sum.SHIFT])
 
     def divisor_for(self, change: Tensor) -> Tensor:
         return self.column(change).clamp(min=self.limits.tiny)
 
-    def join_shards(self, local: Tensor) -> Tensor:
-        sums = self.window.sum_over_shards(local)
+    def join_shards(self) -> Tensor:
+        sums = self.window.sum_over_shards(self.window.sums)
         if self.divisor is not None:  # the column was scaled by this shard's part of ‖Δr‖
             part, self.divisor = self.divisor, self.divisor_for(sums[:, Sum.CHANGE].real)
             self.rows[:, self.head].mul_(part / self.divisor)
@@ -153,21 +168,16 @@ class _Step:
         window.gram[:, :, head], window.gram[:, head] = cosines, cosines.conj()
         window.ridges[:, head].zero_()
 
-    def mark_jumps(self, jumps: Tensor, plain: Tensor) -> Tensor:
-        """Returns who leaves the plain trajectory."""
-        window, departs = self.window, jumps & plain
-        window.field("move").masked_fill_(jumps, Move.JUMP)
-        window.field("phase").masked_fill_(departs, Phase.ACCELERATED)
-        window.field("idle").masked_fill_(departs, 0)
-        return departs
-
     def propose(self, g: Tensor, orders: Orders, weights: Tensor | None) -> Tensor:
         out = self.out
         if weights is not None:
             delta_g = self.rows[:, self.depth : self.depth + self.filled]
             torch.bmm(weights[:, None].to(out.dtype), delta_g, out=out[:, None])
             g = torch.sub(g, out, out=out)
-        torch.where(orders.undoes[:, None], self.last_g, g, out=out)
-        assign(out, orders.falls_back, self.window.row(Row.DEPARTURE))
+        if self.depth:
+            g = torch.where(orders.undoes[:, None], self.last_g, g, out=out)
+        else:  # every step is then the last g, to which an undo returns too
+            g = self.last_g
+        torch.where(orders.falls_back[:, None], self.window.row(Row.DEPARTURE), g, out=out)
         assign(out, orders.returns_best, self.x)
         return out.masked_fill_(orders.tries_zero[:, None], 0)

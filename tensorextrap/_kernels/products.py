@@ -22,24 +22,26 @@ def inner(probes: Tensor, rows: Tensor) -> Tensor:
 def norm(vectors: Tensor, order: float = 2, scratch: Tensor | None = None) -> Tensor:
     """The norm along the last axis. A `scratch` like `vectors`, or the same, is overwritten."""
     if order != 2 or vectors.shape[-1] == 0:
-        return _raw_norm(vectors, order if vectors.shape[-1] else 2)
+        return unscaled_norm(vectors, order if vectors.shape[-1] else 2)
     limits = torch.finfo(vectors.dtype)
-    peak = _raw_norm(vectors, math.inf).clamp(limits.tiny, 1 / limits.tiny)
+    peak = unscaled_norm(vectors, math.inf).clamp(limits.tiny, 1 / limits.tiny)
     unit = peak.log2().floor().exp2()[..., None]  # a power of two changes no rounding
     scaled = torch.div(vectors, unit, out=scratch)
-    return _raw_norm(scaled) * unit[..., 0]
+    return unscaled_norm(scaled) * unit[..., 0]
 
 
-def norms(vectors: list[Tensor], dtype: torch.dtype, scratch: Tensor) -> Tensor:
-    """The 2-norms of the rows of several matrices like `scratch`, as columns of `dtype`."""
-    if scratch.numel() <= _FEW and scratch.dtype is torch.float32 and dtype is torch.float64:
-        # In double precision these squares are safe, and a copy costs less than more operations.
-        return torch.linalg.vector_norm(torch.stack(vectors, 1), 2, -1, dtype=dtype)
-    return torch.stack([norm(each, 2, scratch) for each in vectors], 1).to(dtype)
+def norms(vectors: list[Tensor], scratch: Tensor, out: Tensor) -> Tensor:
+    """The 2-norms of the rows of several matrices like `scratch`, as the columns of `out`."""
+    if scratch.numel() > _FEW:
+        return out.copy_(torch.stack([norm(each, 2, scratch) for each in vectors], 1))
+    together = torch.stack(vectors, 1)  # a copy costs less than more operations
+    if (scratch.dtype, out.dtype) == (torch.float32, torch.float64):  # where any square is safe
+        return torch.linalg.vector_norm(together, 2, -1, dtype=out.dtype, out=out)
+    return out.copy_(norm(together, 2, together))
 
 
-def _raw_norm(vectors: Tensor, order: float = 2) -> Tensor:
-    """The same, for entries whose squares are safe."""
+def unscaled_norm(vectors: Tensor, order: float = 2) -> Tensor:
+    """`norm`, for entries whose squares are safe."""
     n = vectors.shape[-1]
     if n > _RUN and order < math.inf:
         # torch adds terms one after another, so its error grows with their number.
@@ -47,5 +49,5 @@ def _raw_norm(vectors: Tensor, order: float = 2) -> Tensor:
         parts = [torch.linalg.vector_norm(runs, order, -1)]
         if n % _RUN:
             parts.append(torch.linalg.vector_norm(vectors[..., n - n % _RUN :], order, -1, True))
-        return _raw_norm(torch.cat(parts, -1), order)
+        return unscaled_norm(torch.cat(parts, -1), order)
     return torch.linalg.vector_norm(vectors, order, -1)

@@ -1,29 +1,45 @@
 """The stopping test of each sample, without a branch. `c/stopping.h` is its twin."""
 
 import math
-from typing import NamedTuple
-
-from torch import Tensor
+from typing import Any, NamedTuple
 
 from .rules import Constants, Ledger, Mixing, Move, Phase, Stopping, Verdict
+from .symbols import Symbol
 
 
 class Measures(NamedTuple):
     """The norms of `Sum`, two inner products, an old norm, and any change of the objective."""
 
-    residual: Tensor
-    size: Tensor
-    change: Tensor
-    shift: Tensor
-    stop_residual: Tensor
-    stop_size: Tensor
-    along_change: Tensor  # ⟨r, Δr⟩ / ‖Δr‖
-    along_shift: Tensor  # ⟨r, Δg⟩ / ‖Δr‖
-    oldest: Tensor  # the ‖Δr‖ of the column that this step would overwrite
-    trend: Tensor | None = None  # negative if the objective fell at this point, positive if it rose
+    residual: Symbol
+    size: Symbol
+    change: Symbol
+    shift: Symbol
+    stop_residual: Symbol
+    stop_size: Symbol
+    along_change: Symbol  # ⟨r, Δr⟩ / ‖Δr‖
+    along_shift: Symbol  # ⟨r, Δg⟩ / ‖Δr‖
+    oldest: Symbol  # the ‖Δr‖ of the column that this step would overwrite
+    trend: Symbol | None = None  # negative if the objective fell at this point, positive if it rose
+
+
+class Tolerance(NamedTuple):
+    """The numbers that follow from `rtol` and `atol`."""
+
+    atol: Any
+    rtol: Any
+    twice: Any  # rtol
+    fall: Any  # the share of its peak to which a residual must fall once jumps were made
+    negligible: Any  # the share of the first sizes below which f(x) may really be zero
+
+    @classmethod
+    def of(cls, stopping: Stopping, eps: float) -> "Tolerance":
+        atol, rtol = stopping.atol, stopping.rtol
+        return cls(atol, rtol, 2 * rtol, max(0.01, math.sqrt(rtol)), max(rtol, eps))
 
 
 class Setting(NamedTuple):
+    """What shapes the formula of a step. The tolerance and the depth are its inputs instead."""
+
     mixing: Mixing
     stopping: Stopping
     constants: Constants
@@ -32,16 +48,24 @@ class Setting(NamedTuple):
     is_first: bool  # step
 
 
+class Given(NamedTuple):
+    """The inputs that all samples share."""
+
+    step: Symbol
+    depth: Symbol
+    tolerance: Tolerance
+
+
 class Finding(NamedTuple):
     """What the stopping test tells the policy about each point."""
 
-    jumped: Tensor  # it came from a jump
-    finite: Tensor
-    valid: Tensor  # and its residual means something
-    improved: Tensor  # it is the new best
+    jumped: Symbol  # it came from a jump
+    finite: Symbol
+    valid: Symbol  # and its residual means something
+    improved: Symbol  # it is the new best
 
 
-def assess(was: Ledger, now: Measures, setting: Setting) -> tuple[Ledger, Finding]:
+def assess(was: Ledger, now: Measures, setting: Setting, given: Given) -> tuple[Ledger, Finding]:
     """Keep the record of residuals, and give the verdict if there is one."""
     stopping, constants, r, size = setting.stopping, setting.constants, *now[4:6]
     if setting.is_first:
@@ -58,7 +82,8 @@ def assess(was: Ledger, now: Measures, setting: Setting) -> tuple[Ledger, Findin
     valid = finite if setting.mixing.root else finite & in_reach
     verdict, improved = was.verdict, running & valid & (~(r >= was.best) | (was.move == Move.BEST))
     if not stopping.endless:
-        tolerance, frozen = _tolerance(was, size, stopping), was.verdict == Verdict.CONVERGED
+        tolerance = _tolerance(was, size, stopping, given.tolerance)
+        frozen = was.verdict == Verdict.CONVERGED
         met = valid & (r <= tolerance) & (running | frozen)
         # A frozen sample is given the same point each time, so only others can change its image.
         coupled = frozen & ~(r.add(size, alpha=-constants.noise * setting.eps) <= tolerance)
@@ -84,12 +109,13 @@ def assess(was: Ledger, now: Measures, setting: Setting) -> tuple[Ledger, Findin
     return ledger, Finding(jumped, finite, valid, running if setting.is_first else improved)
 
 
-def _tolerance(was: Ledger, size: Tensor, stopping: Stopping) -> Tensor:
+def _tolerance(was: Ledger, size: Symbol, stopping: Stopping, asked: Tolerance) -> Symbol:
+    def relative(share: Any, of: Symbol) -> Symbol:
+        return asked.atol.add(of, alpha=share)
+
     if stopping.relative_to_first:
-        return stopping.rtol * was.first + stopping.atol
+        return relative(asked.rtol, was.first)
     # A map with no fixed point meets a relative tolerance by running away. So a larger ‖f(x)‖
     # than at the start counts only once the residual has really fallen, and further after jumps.
-    share = max(0.01, math.sqrt(stopping.rtol))
-    fallen = (0.5 * was.peak).where(was.phase == Phase.PLAIN, share * was.peak)
-    limit = fallen.maximum(2 * stopping.rtol * was.first_size)
-    return limit.minimum(stopping.rtol * size) + stopping.atol
+    fallen = relative(asked.fall.masked_fill(was.phase == Phase.PLAIN, 0.5), was.peak)
+    return fallen.clamp(relative(asked.twice, was.first_size), relative(asked.rtol, size))

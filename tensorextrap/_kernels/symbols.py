@@ -81,7 +81,10 @@ class Symbol:
             return int(self.table)
         if self.table.ndim == 1 and self.table.tolist() == [0, 1]:
             return self.tests[0]
-        return self.graph.add("lookup", self.tests, self.table.tobytes())
+        return self.graph.add(*self.lookup())
+
+    def lookup(self) -> Node:
+        return Node("lookup", self.tests, self.table.tobytes())
 
     def _test(self, node: int) -> "Symbol":
         return Symbol(self.graph, (node,), np.arange(2))
@@ -143,7 +146,6 @@ class Symbol:
     __le__, __ge__ = partialmethod(_binary, "le"), partialmethod(_reflected, "le")
     __truediv__, __rtruediv__ = partialmethod(_binary, "div"), partialmethod(_reflected, "div")
     __mod__, copysign = partialmethod(_binary, "remainder"), partialmethod(_binary, "copysign")
-    maximum, minimum = partialmethod(_binary, "maximum"), partialmethod(_binary, "minimum")
 
     def __eq__(self, other: object) -> Any:
         return self._binary("eq", other)
@@ -155,9 +157,7 @@ class Symbol:
         raise TypeError("a symbol has a value for each sample, so Python cannot branch on it")
 
     # Sums and products are all a + b · c, so that they can share one operation.
-    def add(self, other: Any, alpha: float = 1) -> "Symbol":
-        if isinstance(other, float) and other == 0:
-            return self
+    def add(self, other: Any, alpha: Any = 1) -> "Symbol":
         return self._apply("addcmul", self, other, alpha)
 
     def __mul__(self, other: Any) -> "Symbol":
@@ -176,6 +176,9 @@ class Symbol:
     def __invert__(self) -> "Symbol":
         return self._select(self, False, True)
 
+    def choose(self, if_true: Any, otherwise: Any) -> "Symbol":
+        return self._select(self, if_true, otherwise)
+
     def where(self, condition: Any, other: Any) -> "Symbol":
         return self._select(condition, self, other)
 
@@ -185,6 +188,12 @@ class Symbol:
     def abs(self) -> "Symbol":
         return self.copysign(1)
 
-    def clamp(self, min: Any = None, max: Any = None) -> "Symbol":
-        raised = self if min is None else self.maximum(min)
-        return raised if max is None else raised.minimum(max)
+    # Likewise maxima and minima are all clamps.
+    def clamp(self, min: Any = -math.inf, max: Any = math.inf) -> "Symbol":
+        return self._apply("clamp", self, min, max)
+
+    def maximum(self, other: Any) -> "Symbol":
+        return self.clamp(min=other)
+
+    def minimum(self, other: Any) -> "Symbol":
+        return self.clamp(max=other)

@@ -113,11 +113,6 @@ class Window(ABC):
         """The slots in use once this step has recorded its column."""
         return min(self.steps + self.offset, self.mixing.depth)
 
-    def slots_by_age(self) -> Tensor:
-        """The filled slots, from the head backward."""
-        head = self.head
-        return torch.arange(head, head - self.filled, -1, device=self.device) % self.mixing.depth
-
     @property
     def newest(self) -> int:
         """Between steps: the slot of the latest column."""

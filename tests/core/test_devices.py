@@ -188,7 +188,7 @@ def test_an_accelerator_compiles_a_few_times_and_takes_the_same_steps(eager_step
     assert all(graph.count("tensorextrap.step") == 1 for graph in graphs)
 
 
-@pytest.mark.parametrize(("method", "most"), [("auto", 195), (tx.Anderson(5), 120), ("plain", 46)])
+@pytest.mark.parametrize(("method", "most"), [("auto", 140), (tx.Anderson(5), 85), ("plain", 38)])
 def test_a_portable_step_takes_few_operations(method, most):
     counts = []
     for evals in (8, 9):

@@ -35,7 +35,10 @@ def test_random_formulas(seed):
     values = torch.tensor([0, 1, -1, 2, 0.5, math.inf, math.nan], dtype=torch.float64)
     inputs = values[torch.randint(7, (5, 500), generator=torch.Generator().manual_seed(seed))]
     expected = torch.stack([value.double() for value in formula(*inputs)])
-    torch.testing.assert_close(Batched(formula, 5)(inputs), expected, equal_nan=True)
+    program = Batched(formula, 5).bind(inputs[0])
+    program.inputs.copy_(inputs)
+    program.run()
+    torch.testing.assert_close(program.outputs, expected, equal_nan=True)
 
 
 def test_a_formula_cannot_branch():

@@ -31,7 +31,7 @@ class Allocations(TorchDispatchMode):
 
 @pytest.mark.parametrize("method", ["auto", tx.Anderson(12)])
 def test_a_step_allocates_nothing_of_history_size(method, kernels):
-    rates, x = randn(2, 20_000).cos(), torch.zeros(2, 20_000).double()
+    rates, x = randn(2, 70_000).cos(), torch.zeros(2, 70_000).double()
     accelerator = tx.Accelerator(method, batch_dims=1)
     for _ in range(15):
         x = accelerator.step(x, rates * x + 1)
