@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdeq.solver.anderson import anderson_solver
 
 import tensorextrap as tx
-from tensorextrap._kernels import fused
+from tensorextrap._kernels import choice
 
 from ._harness import peak_bytes, print_table, timed
 
@@ -43,7 +43,7 @@ def ours(f: Map, x0: Tensor) -> None:
 
 
 def portable(f: Map, x0: Tensor) -> None:
-    with mock.patch.object(fused, "_library", None):
+    with mock.patch.object(choice, "KERNELS", "portable"):
         ours(f, x0)
 
 

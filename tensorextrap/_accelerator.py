@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from . import _checkpoint
 from ._checks import check_count
 from ._error_vector import ErrorVector
+from ._implicit import needs_one_graph, untraced
 from ._kernels import Move, Stopping
 from ._methods import Method, Transformation, resolve
 from ._options import Options
@@ -107,6 +109,8 @@ class Accelerator:
         state
             A new state like `x`.
         """
+        if torch.compiler.is_compiling() and not needs_one_graph():
+            return untraced(partial(self.step, residual=residual, objective=objective), x, fx)
         stepper = self._stepper or self._begin(x, fx, residual)
         if (residual is None) != (self._error is None):
             raise ValueError("residual must be given at every step or at none; call reset() first")

@@ -37,10 +37,6 @@ def read_columns(path: Path | str, **options: Any) -> list[Column]:
     return _from_table(replace(table, ragged=True))
 
 
-def read_terms(path: Path | str, **options: Any) -> list[Column]:
-    return drop_row_numbers(read_columns(path, **options))
-
-
 def pick_column(columns: list[Column], wanted: str) -> Column:
     """The column with this heading, or else with this number, counted from 1."""
     found = [column for column in columns if column.name == wanted]

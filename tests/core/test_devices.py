@@ -188,6 +188,34 @@ def test_an_accelerator_compiles_a_few_times_and_takes_the_same_steps(eager_step
     assert all(graph.count("tensorextrap.step") == 1 for graph in graphs)
 
 
+def test_an_accelerator_in_a_module_is_not_compiled_anew_at_each_step():
+    class Loop(torch.nn.Module):
+        accelerator = tx.Accelerator()
+
+        def forward(self, x):
+            return self.accelerator.step(x, f(x))
+
+    (f, x, exact), graphs = affine((30, 2), radius=0.5), []
+    torch.compiler.reset()
+    compiled = torch.compile(Loop(), backend=lambda graph, _: graphs.append(graph) or graph)
+    for _ in range(30):
+        x = compiled(x)
+    assert len(graphs) == 1
+    assert_close(x, exact)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_inductor_calls_the_step():
+    f, x, _ = affine((30, 2), radius=0.99)
+    ours, reference = tx.Accelerator(), tx.Accelerator()
+    torch.compiler.reset()
+    compiled = torch.compile(lambda x: ours.step(x, f(x)), fullgraph=True)
+    for _ in range(12):  # more than the compiler would recompile
+        x, expected = compiled(x), reference.step(x, f(x))
+        assert_close(x, expected)
+
+
 @pytest.mark.parametrize(("method", "most"), [("auto", 140), (tx.Anderson(5), 85), ("plain", 38)])
 def test_a_portable_step_takes_few_operations(method, most):
     counts = []

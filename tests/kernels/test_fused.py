@@ -163,6 +163,27 @@ def test_every_input_agrees(kind, n, settings):
     assert Move.JUMP in compare_steps(kind, 11, n, torch.float64, 6, **usual | settings)
 
 
+@needs_c
+@pytest.mark.parametrize("n", [60, 5000])
+def test_a_long_history_that_leads_backward_is_cut_alike(n):
+    """Past eight columns the C kernels try a jump before they measure its direction."""
+    rates = torch.cat([torch.linspace(0, 0.9, n - 1), torch.tensor([1.02])]).double()[None]
+    x, shift = torch.zeros_like(rates), torch.ones_like(rates)
+    shift[0, -1] = 1e-3  # a repelling direction, which shows only once the others have settled
+    problem = (1, n, Mixing(40, adaptive=True), Stopping(), 2**-52, Shards())
+    fast, reference, cut_from = FusedWindow(x, *problem), PortableWindow(x, *problem), 0
+    for _ in range(40):
+        before, fx = float(fast.field("length")), rates * x + shift
+        x, expected = fast.step(fx), reference.step(fx)
+        assert fast.field("length") == reference.field("length")
+        assert_close(x, expected, rtol=1e-4, atol=1e-4)
+        if fast.field("move") == Move.JUMP and fast.field("length") <= before:
+            cut_from = max(cut_from, before)
+        for name, saved in fast.snapshot().items():
+            getattr(reference, name).copy_(saved)
+    assert cut_from > 10
+
+
 @pytest.mark.parametrize("kind", [*KINDS, pytest.param((PortableWindow, "cpu"), id="portable")])
 def test_every_sample_is_counted(kind):
     x = torch.ones(3000, 4, device=kind[1])

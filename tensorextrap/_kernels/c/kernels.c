@@ -10,6 +10,7 @@
 #include "compiler.h"
 
 #define BEYOND_CACHE (64 << 20) /* bytes of history */
+#define FEW_COLUMNS 8           /* up to which their setbacks cost less than a further pass */
 #define SHORT_ROW 512           /* bytes */
 
 enum { MEASURE = 1, ADVANCE = 2 };

@@ -93,7 +93,26 @@ CLONED void NAME(measure)(void *task, int64_t start, int64_t stop, double *sums)
             gg += g * g, gr += g * load(residual + i, LANES);
         });
         sums[SHIFT] += total(gg), g_with_r[s->head] += total(gr);
-        NAME(add_dots)(delta_g, n, s->slots + 1, older, count, residual, g_with_r, NULL, NULL);
+        if (s->has_setbacks)
+            NAME(add_dots)(delta_g, n, s->slots + 1, older, count, residual, g_with_r, NULL, NULL);
+    }
+}
+
+/* The older columns' part of a jump, which is left in `out`, and its inner product with r/‖r‖. */
+CLONED void NAME(try_jump)(void *task, int64_t start, int64_t stop, double *setback) {
+    const Sample *s = task;
+    const int64_t n = s->job->n;
+    const real *delta_g = (const real *)s->rows + s->job->mixing.depth * n;
+    const real unit = 1 / larger(s->sums[RESIDUAL], TINY);
+    _Alignas(64) real shift[TILE];
+    for (int64_t at = start; at < stop; at += TILE) {
+        const int64_t count = stop - at < TILE ? stop - at : TILE;
+        const NAME(Inputs) in = NAME(inputs_at)(s, at, false);
+        vector sum = {0};
+        NAME(combine)(shift, delta_g + at, n, s->slots + 1, s->weights + 1, s->columns - 1, count);
+        EACH_VECTOR(count, sum += load(shift + i, LANES) * (NAME(load_r)(in, i, lanes) * unit););
+        memcpy((real *)s->out + at, shift, count * sizeof(real));
+        *setback += total(sum);
     }
 }
 
@@ -112,7 +131,9 @@ INLINE void NAME(advance_tile)(const Sample *s, int64_t at, int64_t count, const
     real *delta_r = (real *)s->rows + at, *delta_g = delta_r + depth * n;
     real *new_r = delta_r + s->head * n, *new_g = delta_g + s->head * n;
     _Alignas(64) real shift[TILE];
-    if (move == JUMP)
+    if (s->has_shift)
+        EACH_VECTOR(count, store(shift + i, (real)s->ledger->trust * load(out + i, lanes), LANES););
+    else if (move == JUMP)
         NAME(combine)(shift, delta_g, n, s->slots + 1, s->weights + 1, s->columns - 1, count);
     EACH_VECTOR(count, {
         vector r = NAME(load_r)(in, i, lanes), g = NAME(load_g)(in, i, lanes);
@@ -171,11 +192,10 @@ static void NAME(choose_units)(Sample *s) {
 INLINE bool NAME(is_safe_square)(double square) { return square > sqrt(TINY) && square < 1 / TINY; }
 
 /* Fill the sums as portable.py's `measure` does. */
-INLINE void NAME(measure_sample)(Sample *s, const Crew *crew) {
+CLONED void NAME(measure_sample)(Sample *s, const Crew *crew) {
     const int64_t depth = s->job->mixing.depth, count = NORMS + 3 * depth;
     const double norm = s->job->stopping.norm;
     double *sums = s->sums, *dots = sums + NORMS;
-    list_columns(s, s->ledger->verdict == RUNNING ? s->ledger->length : 0);
     s->residual_unit = s->size_unit = 1;
     sweep(crew, NAME(measure), s, sums, count);
     if (!NAME(is_safe_square)(sums[RESIDUAL]) || !NAME(is_safe_square)(sums[SIZE])) {
@@ -197,6 +217,25 @@ INLINE void NAME(measure_sample)(Sample *s, const Crew *crew) {
         int64_t slot = s->slots[i];
         double factor = i == 0 ? undo * per_change : undo;
         dots[slot] *= factor, dots[depth + slot] *= per_change, dots[2 * depth + slot] *= factor;
+    }
+}
+
+/* Whether a jump leads forward follows from each column's setback ⟨ΔG, r⟩, and measuring those is
+   a third of the reading. Nearly every jump does, so with a long history it is made first, and
+   only one that turns out to lead backward has the setbacks measured. */
+INLINE int64_t NAME(find_forward_weights)(Sample *s, const Crew *crew) {
+    for (;;) {
+        const int64_t trusted = find_weights(s, ROUNDOFF);
+        if (s->has_setbacks || !is_directed(s)) return trusted;
+        if (trusted == s->columns) {
+            const double r = s->sums[RESIDUAL], *setbacks = s->sums + NORMS + 2 * s->job->mixing.depth;
+            double older;
+            sweep(crew, NAME(try_jump), s, &older, 1);
+            s->has_shift = older + s->weights[0] * (setbacks[s->head] / r) <= r;
+            if (s->has_shift) return trusted;
+        }
+        s->has_setbacks = true;
+        NAME(measure_sample)(s, crew);
     }
 }
 
@@ -246,12 +285,15 @@ CLONED bool NAME(step_samples)(const void *task, int64_t start, int64_t stop, in
         s.fx = call->fx ? (const real *)call->fx + b * n : NULL;
         s.residual = call->residual ? (const real *)call->residual + b * n : NULL;
         s.trend = call->trend ? call->trend[b] : 0;
+        list_columns(&s, s.ledger->verdict == RUNNING ? s.ledger->length : 0);
+        s.has_setbacks = call->sums || s.columns <= FEW_COLUMNS; /* shards exchange sums only once */
+        s.has_shift = false;
         if (call->passes & MEASURE) NAME(measure_sample)(&s, &crew);
         if (call->passes & ADVANCE) {
             if (n * sizeof(real) <= SHORT_ROW && turn + 1 < stop)
                 NAME(prefetch_sample)(call, s.step % 2 ? b - 1 : b + 1);
             s.out = (real *)call->out + b * n;
-            if (plan_move(&s, TINY)) plan_jump(&s, find_weights(&s, ROUNDOFF));
+            if (plan_move(&s, TINY)) plan_jump(&s, NAME(find_forward_weights)(&s, &crew));
             close_plan(&s);
             if (job->weights) publish_weights(&s, (double *)job->weights + b * depth);
             sweep(&crew, NAME(move), &s, NULL, 0);

@@ -1,6 +1,6 @@
 /* Threads. Many samples are shared out whole; a few long ones are shared out in chunks. */
 
-#define CHUNK 8192          /* entries; also the most that one single-precision sum covers */
+#define CHUNK 8192          /* entries in the longest chunks, and so in one single-precision sum */
 #define WORTH_THREADS 32768 /* entries touched, below which waking a thread costs more */
 
 typedef void Pass(void *task, int64_t start, int64_t stop, double *sums);
@@ -11,7 +11,12 @@ typedef struct {
     double *partial; /* the sums of each chunk */
 } Crew;
 
-INLINE int64_t chunks_of(int64_t n) { return (n + CHUNK - 1) / CHUNK; }
+/* Chunks are equally long and come in pairs, so that threads get like shares of a short sample. */
+INLINE int64_t chunks_of(int64_t n) { return n <= CHUNK / 4 ? 1 : 2 * ((n - 1) / (2 * CHUNK) + 1); }
+
+INLINE int64_t chunk_start(int64_t n, int64_t chunk) {
+    return chunk == chunks_of(n) ? n : n / 16 * chunk / chunks_of(n) * 16; /* on a cache line */
+}
 
 typedef struct {
     const Crew *crew;
@@ -28,7 +33,7 @@ static void sweep_chunks(void *task, int64_t part, int64_t parts) {
         /* A pass without sums follows one with, and runs backward to begin with what is in cache. */
         const int64_t c = s->count ? turn : start + stop - 1 - turn;
         double *sums = s->crew->partial + c * s->count;
-        s->pass(s->task, c * CHUNK, c + 1 < chunks ? (c + 1) * CHUNK : n, sums);
+        s->pass(s->task, chunk_start(n, c), chunk_start(n, c + 1), sums);
     }
 }
 
@@ -74,7 +79,8 @@ static void shift_samples(void *task, int64_t part, int64_t parts) {
 static bool share_out(Shift *shift, const void *call, int64_t batch, int64_t n, int64_t rows,
                       int64_t threads) {
     if (threads == 1 || batch * (n + 64) * rows < WORTH_THREADS) return shift(call, 0, batch, 1);
-    if (batch < 4 * threads && chunks_of(n) > batch) return shift(call, 0, batch, threads);
+    if (batch < 4 * threads && batch % threads && chunks_of(n) > batch)
+        return shift(call, 0, batch, threads);
     if (threads > batch) threads = batch;
     Batch work = {shift, call, batch, 0};
     in_parallel((Region){shift_samples, &work, threads});

@@ -14,7 +14,7 @@ INLINE int64_t solve_scratch(int64_t depth) { return depth * (row_length(depth) 
 INLINE void gather_system(const Sample *s, int64_t count, double roundoff, double *restrict rows) {
     const int64_t depth = s->job->mixing.depth, *slots = s->slots, length = row_length(count);
     const double *overlaps = s->sums + NORMS, *alongs = overlaps + 2 * depth;
-    const bool directed = is_directed(s);
+    const bool directed = is_directed(s) && s->has_setbacks;
     UNROLLED for (int64_t j = 0; j < count; j++) {
         double *row = rows + j * length;
         const double *cosines = s->gram + slots[j] * depth;

@@ -21,7 +21,7 @@ typedef struct {
     double redamping;                /* how much this step changed the damping */
     bool jumped, finite, valid, improved; /* from the stopping test */
     bool rebase, record, may_jump, departs; /* from the policy */
-    bool bypasses_cache;
+    bool bypasses_cache, has_setbacks, has_shift; /* on the CPU; step.h explains them */
 } Sample;
 
 /* With a NaN these give `b`. */
