@@ -1,5 +1,6 @@
 """Runs a model on one (C, T, H, W) sample, and writes the missing entries in place."""
 
+import threading
 from collections.abc import Callable
 
 import torch
@@ -13,7 +14,7 @@ from ._lowrank import LowRank
 from ._patches import Patches
 from ._smooth import Smooth
 from ._solver import Solver
-from ._tiles import Box, cut, widen
+from ._tiles import Box, Tile, cut, map_tiles, widen
 
 Chooser = Callable[[Tensor, Tensor], Model]
 
@@ -35,18 +36,25 @@ def fill_tiles(sample: Tensor, known: Tensor, choose: Chooser, solver: Solver) -
     """Fit a model to each tile that has gaps. Returns the names of the models."""
     tiles = cut(sample.shape)
     overview = _Overview(sample, known) if len(tiles) > 1 else None
+
+    @torch.no_grad()
+    def fill(tile: Tile) -> tuple[Tensor, Model] | None:
+        if known[tile.inner].all():
+            return None
+        if overview and _deep(known[tile.outer]).any():
+            tile = widen(tile, sample.shape)
+        seen = known[tile.outer].contiguous()
+        values = torch.where(seen, sample[tile.outer].to(working_precision(sample)), 0)
+        if overview:
+            values, seen = overview.pin(values, seen, tile.outer)
+        filled, model = _fill_tile(values, seen, choose, solver)
+        return filled[tile.crop], model
+
     names = []
-    for tile in tiles:
-        if not known[tile.inner].all():
-            if overview and _deep(known[tile.outer]).any():
-                tile = widen(tile, sample.shape)
-            seen = known[tile.outer].contiguous()
-            values = torch.where(seen, sample[tile.outer].to(working_precision(sample)), 0)
-            if overview:
-                values, seen = overview.pin(values, seen, tile.outer)
-            filled, model = _fill_tile(values, seen, choose, solver)
-            _write(sample[tile.inner], known[tile.inner], filled[tile.crop])
-            names.append(_name(model))
+    for tile, result in zip(tiles, map_tiles(fill, tiles, sample.device), strict=True):
+        if result is not None:
+            _write(sample[tile.inner], known[tile.inner], result[0])
+            names.append(_name(result[1]))
         solver.tally.advance(sample[tile.inner].numel())
     return names
 
@@ -107,6 +115,7 @@ class _Overview:
         self._sample, self._known = sample, known
         self._cell = (1, 4, 4) if max(sample.shape[2:]) > 4 else (4, 1, 1)
         self._small: Tensor | None = None
+        self._lock = threading.Lock()
 
     def pin(self, values: Tensor, known: Tensor, box: Box) -> tuple[Tensor, Tensor]:
         """Treat as known, with the overview's values, the depths of holes that the box cuts."""
@@ -122,8 +131,9 @@ class _Overview:
         ]
         if not any(edge.any() for edge in edges) and not deep.flatten(2).all(2).any():
             return values, known  # the tile sees all round its holes
-        if self._small is None:
-            self._small = self._complete_small()
+        with self._lock:
+            if self._small is None:
+                self._small = self._complete_small()
         guess = self._small
         for dim, (span, cell) in enumerate(zip(box[1:], self._cell, strict=True), 1):
             index = torch.arange(span.start, span.stop, device=guess.device)

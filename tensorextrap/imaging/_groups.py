@@ -109,18 +109,18 @@ class Groups:
 
     def __init__(self, starts: Tensor, offsets: Tensor) -> None:
         self.starts = starts
-        self._index = (starts[..., None] + offsets).view(-1)
+        self._index = (starts[..., None] + offsets).view(len(starts), -1)
 
     def read(self, x: Tensor) -> Tensor:
         """The patches of (C, T, H, W) as (C, groups, patches, entries)."""
-        patches = x.new_empty(len(x), len(self._index))
-        for channel, out in zip(x.flatten(1), patches, strict=True):
-            torch.index_select(channel, 0, self._index, out=out)
+        pixels = x.flatten(1)[:, None].expand(-1, len(self._index), -1)  # threads share the groups
+        patches = pixels.gather(2, self._index.expand(len(x), -1, -1))
         return patches.view(len(x), *self.starts.shape, -1)
 
     def add(self, total: Tensor, patches: Tensor) -> None:
         """Add `patches` to the contiguous `total` where they lie: the adjoint of `read`."""
-        total.flatten(1).scatter_add_(1, self._index.expand(len(total), -1), patches.flatten(1))
+        index = self._index.view(1, -1).expand(len(total), -1)
+        total.flatten(1).scatter_add_(1, index, patches.flatten(1))
 
 
 def _split_evenly(features: Tensor, size: int, depth: int) -> Tensor:

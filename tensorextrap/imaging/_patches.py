@@ -57,7 +57,7 @@ class Patches:
     def _grouping(self, known: Tensor, near: Tensor) -> Grouping:
         """Small patches are quick, but each should hold a few known pixels."""
         share = float((known.any(0) & near).count_nonzero() / near.count_nonzero().clamp(min=1))
-        side = 4 if share > 0.25 else 5 if share > 0.15 or self.start.time else 6
+        side = 4 if share > 0.4 else 5 if share > 0.15 or self.start.time else 6
         sizes = zip((2 if self.start.time else 1, side, side), known.shape[1:], strict=True)
         shape = tuple(min(most, size // 2 + 1) for most, size in sizes)
         return Grouping(shape, depth=5, features=max(6, math.prod(shape) // 4), distance=0.5)

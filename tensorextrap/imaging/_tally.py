@@ -1,5 +1,6 @@
 """What the solves behind one call add up to: their evaluations, progress and verdict."""
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,7 @@ class Tally:
     """A context for the solves of one call, with a bar over `entries` if that is given."""
 
     def __init__(self, entries: int | None = None) -> None:
-        self._evals = 0
+        self._evals, self._lock = 0, threading.Lock()  # tiles are filled side by side
         self._converged, self._residuals = [True], [0.0]
         shown = "{percentage:3.0f}% |{bar}| {elapsed}<{remaining}{postfix}"
         self._bar = tqdm(
@@ -40,9 +41,10 @@ class Tally:
 
     def record(self, evals: int, converged: bool = True, residual: float = 0.0) -> None:
         """Add work to the current sample. `residual` is a last step as a share of the first."""
-        self._evals += evals
-        self._converged[-1] &= converged
-        self._residuals[-1] = max(residual, self._residuals[-1])
+        with self._lock:
+            self._evals += evals
+            self._converged[-1] &= converged
+            self._residuals[-1] = max(residual, self._residuals[-1])
 
     def count(self, solution: Solution[Tensor], final: bool) -> None:
         """Record a solve. A final one, which must have its history, bears on the verdict."""

@@ -2,10 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
+
+import torch
 
 Box = tuple[slice, ...]
+T = TypeVar("T")
 
 MARGIN = (2, 16, 16)
 _PIXELS = 640_000
@@ -34,6 +38,18 @@ def cut(shape: Sequence[int], margin: Sequence[int] = MARGIN) -> list[Tile]:
     spans = [_spans(*axis) for axis in zip(shape[1:], sides, margin, strict=True)]
     everything = (slice(None),) * 3
     return [Tile(*zip(everything, *parts, strict=True)) for parts in itertools.product(*spans)]
+
+
+def map_tiles(work: Callable[[Tile], T], tiles: list[Tile], device: torch.device) -> Iterator[T]:
+    """`work` on each tile, in order. Half of its operations are serial, so a CPU takes two tiles."""
+    if len(tiles) == 1 or device.type != "cpu" or torch.get_num_threads() == 1:
+        yield from map(work, tiles)
+        return
+    pool = ThreadPoolExecutor(2)
+    try:
+        yield from pool.map(work, tiles)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def widen(tile: Tile, shape: Sequence[int]) -> Tile:

@@ -136,6 +136,8 @@ class Search:
 
     def _tune(self) -> Generator[None, None, bool]:
         """Lower the ridge while that helps, or else raise it."""
+        if self.model.parameters(self._ranks) < (1 - _GAIN) / 2 * len(self.trials.train):
+            return False  # so few parameters fit too little of the noise for any ridge to gain
         for step in (1 / _RIDGE_STEP, _RIDGE_STEP):
             moved = False
             while not self.is_exact and (yield from self._try(self.best.blocks, step)):

@@ -15,6 +15,7 @@ from ._sweeps import OVERHEAD, best_sweep
 
 TRIAL_SWEEPS = 60
 _RTOL = 3e-3
+_SLACK = 0.1  # with a penalty below this share of the misfit, a weaker ridge would change nothing
 _NEGLIGIBLE = 1e-4  # a component's energy, as a share of that of the error
 
 
@@ -67,7 +68,8 @@ class Trials:
             before, noise = noise, min(error, typical)
             least = math.sqrt(max(_NEGLIGIBLE * min(noise, 1.0), self.exact) * train.size)
             blocks, spectra = model.truncate(run.blocks, ranks, least)
-            if not self.exact < noise < 0.5 * before:
+            binds = ridge * model.penalty(run.blocks) > _SLACK * run.misfit
+            if not (binds and self.exact < noise < 0.5 * before):
                 return Fit(blocks, spectra, error, noise, ridge, caution)
 
     def errors(self, model: Model, blocks: Blocks) -> Tensor:
