@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .judge import Judge, Orders
 from .products import inner, norm, norms, unscaled_norm
-from .rows import assign
+from .rows import assign, clear
 from .rules import Row, Sum
 from .traced import traced_step
 from .weights import Fit
@@ -163,7 +163,7 @@ class _Step:
         assign(self.last_r, orders.rebase, pair[:, 1])
         if self.divisor is not None:
             torch.sub(g, self.last_g, out=pair[:, 1]).div_(self.divisor)
-        pair.masked_fill_(orders.discards[:, None, None], 0)  # zero weights do not silence a NaN
+        clear(pair, orders.discards)  # zero weights do not silence a NaN
         window.changes[:, head] = change
         window.gram[:, :, head], window.gram[:, head] = cosines, cosines.conj()
         window.ridges[:, head].zero_()
@@ -175,9 +175,10 @@ class _Step:
             torch.bmm(weights[:, None].to(out.dtype), delta_g, out=out[:, None])
             g = torch.sub(g, out, out=out)
         if self.depth:
-            g = torch.where(orders.undoes[:, None], self.last_g, g, out=out)
-        else:  # every step is then the last g, to which an undo returns too
-            g = self.last_g
-        torch.where(orders.falls_back[:, None], self.window.row(Row.DEPARTURE), g, out=out)
+            assign(out, orders.undoes, self.last_g, others=g)
+        # Without a history every step is the last g, to which an undo returns too.
+        departure = self.window.row(Row.DEPARTURE)
+        assign(out, orders.falls_back, departure, others=out if self.depth else self.last_g)
         assign(out, orders.returns_best, self.x)
-        return out.masked_fill_(orders.tries_zero[:, None], 0)
+        clear(out, orders.tries_zero)
+        return out

@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from .rows import FEW, may_look
+
 _BLOCK = 2**16  # entries that one matrix product may sum
 _RUN = 2**10  # and that one norm may
-_FEW = 2**17  # entries of a state whose operations cost little more than their launches
 
 
 def inner(probes: Tensor, rows: Tensor) -> Tensor:
@@ -24,6 +25,10 @@ def norm(vectors: Tensor, order: float = 2, scratch: Tensor | None = None) -> Te
     if order != 2 or vectors.shape[-1] == 0:
         return unscaled_norm(vectors, order if vectors.shape[-1] else 2)
     limits = torch.finfo(vectors.dtype)
+    if not torch.compiler.is_compiling() and may_look(vectors):
+        lengths = unscaled_norm(vectors)
+        if ((lengths > limits.tiny**0.25) & (lengths < math.inf)).all():
+            return lengths
     peak = unscaled_norm(vectors, math.inf).clamp(limits.tiny, 1 / limits.tiny)
     unit = peak.log2().floor().exp2()[..., None]  # a power of two changes no rounding
     scaled = torch.div(vectors, unit, out=scratch)
@@ -32,7 +37,7 @@ def norm(vectors: Tensor, order: float = 2, scratch: Tensor | None = None) -> Te
 
 def norms(vectors: list[Tensor], scratch: Tensor, out: Tensor) -> Tensor:
     """The 2-norms of the rows of several matrices like `scratch`, as the columns of `out`."""
-    if scratch.numel() > _FEW:
+    if scratch.numel() > FEW:
         return out.copy_(torch.stack([norm(each, 2, scratch) for each in vectors], 1))
     together = torch.stack(vectors, 1)  # a copy costs less than more operations
     if (scratch.dtype, out.dtype) == (torch.float32, torch.float64):  # where any square is safe

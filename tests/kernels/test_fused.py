@@ -20,6 +20,7 @@ from tensorextrap._kernels import (
     choice,
     fused,
     qr,
+    rows,
 )
 from tensorextrap._kernels.rules import FIELDS, Ledger
 from tensorextrap._shards import Shards
@@ -161,6 +162,13 @@ def test_every_length_agrees(kind, n, dtype):
 def test_every_input_agrees(kind, n, settings):
     usual = {"depth": 3, "adaptive": True, "root": False, "interval": 1, "warmup": 0}
     assert Move.JUMP in compare_steps(kind, 11, n, torch.float64, 6, **usual | settings)
+
+
+@needs_c
+def test_the_short_cuts_of_a_large_portable_step_agree(monkeypatch):
+    monkeypatch.setattr(rows, "FEW", 0)
+    for seed in range(4):
+        compare_steps((FusedWindow, "cpu"), seed, 33, torch.float64, 60)
 
 
 @needs_c
