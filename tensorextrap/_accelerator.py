@@ -15,10 +15,10 @@ from ._implicit import needs_one_graph, untraced
 from ._kernels import Move, Stopping
 from ._methods import Method, Transformation, resolve
 from ._options import Options
-from ._solution import State
 from ._state import Layout
 from ._stepper import Stepper, plan
 from ._subspace import Subspace
+from ._types import State
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup

@@ -1,6 +1,6 @@
 """The limit of a sequence whose terms are already at hand."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from ._methods.polynomial import Projection
 from ._methods.richardson import Richardson
 from ._methods.tabular import Tabular, real_numbers
 from ._state import Layout
+from ._types import State, Terms
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -28,7 +29,7 @@ Numbers = Sequence[float] | Tensor | np.ndarray
 
 
 def extrapolate(
-    terms: Any,
+    terms: Terms[State] | Mapping[Any, Terms[object]] | Iterator[State],
     method: str | Method = "auto",
     batch_dims: int = 0,
     *,
@@ -38,7 +39,7 @@ def extrapolate(
     atol: float = 0.0,
     table: bool = False,
     group: "ProcessGroup | None" = None,
-) -> Estimate:
+) -> Estimate[State]:
     """Estimate the limit of a sequence, or the antilimit of one that diverges.
 
     Parameters

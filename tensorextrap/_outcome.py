@@ -81,7 +81,7 @@ class ConvergenceError(RuntimeError):
     max_evals
     """
 
-    def __init__(self, message: str, solution: Any = None) -> None:
+    def __init__(self, message: str, solution: Outcome | None = None) -> None:
         super().__init__(message)
         self.solution = solution
 

@@ -3,15 +3,14 @@
 from collections import Counter
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from ._kernels import Verdict
 from ._outcome import Outcome
-
-State = TypeVar("State")
+from ._types import State
 
 
 class Status(StrEnum):
@@ -92,7 +91,7 @@ class Solution(Outcome, Generic[State]):
     """
 
     x: State
-    residual: Any
+    residual: Any  # these three are tensors, arrays or numbers, as the parts of the state are
     converged: Any
     evals: int
     history: Any = field(repr=False)
@@ -127,7 +126,7 @@ class Solution(Outcome, Generic[State]):
         return f"not converged after {self.evals} evaluations, residual {worst:.3g}: {causes}"
 
 
-class Progress(NamedTuple):
+class Progress(NamedTuple, Generic[State]):
     """What a callback is shown after each evaluation.
 
     Attributes
@@ -147,6 +146,6 @@ class Progress(NamedTuple):
     3
     """
 
-    x: Any
+    x: State
     residual: Any
     evals: int

@@ -7,8 +7,9 @@ from ._implicit import Implicit, Unrolled, resolve_backward, solve
 from ._methods import Method, resolve
 from ._options import Options
 from ._outcome import OnFailure
-from ._solution import Progress, Solution, State
+from ._solution import Progress, Solution
 from ._subspace import Subspace
+from ._types import State
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -30,7 +31,7 @@ class Operator(Protocol[State]):
 
 
 def fixed_point(
-    f: Callable[..., State] | Callable[..., tuple[State, Any]],
+    f: Callable[..., State] | Callable[..., tuple[State, object]],
     x0: State,
     method: str | Method = "auto",
     rtol: float | None = None,
@@ -47,7 +48,7 @@ def fixed_point(
     project: Callable[[State], State] | None = None,
     objective: Callable[[State], object] | None = None,
     warmup: int = 0,
-    callback: Callable[[Progress], object] | None = None,
+    callback: Callable[[Progress[State]], object] | None = None,
     progress: bool = False,
     history: bool = False,
     has_aux: bool = False,
@@ -138,7 +139,7 @@ def fixed_point(
 
 
 def root(
-    F: Callable[..., State] | Callable[..., tuple[State, Any]],
+    F: Callable[..., State] | Callable[..., tuple[State, object]],
     x0: State,
     method: str | Method = "auto",
     rtol: float | None = None,
@@ -154,7 +155,7 @@ def root(
     project: Callable[[State], State] | None = None,
     objective: Callable[[State], object] | None = None,
     warmup: int = 0,
-    callback: Callable[[Progress], object] | None = None,
+    callback: Callable[[Progress[State]], object] | None = None,
     progress: bool = False,
     history: bool = False,
     has_aux: bool = False,

@@ -8,6 +8,7 @@
 | work on a state that is sharded over ranks | `Shards`, `is_dtensor` |
 | compute in double precision, past breakdowns | `widened`, `binary_unit`, `product`, `quotient` |
 | keep autocast out of its algebra | `full_precision` |
+| annotate arguments and results | `Array`, `Values` |
 """
 
 from ._checks import check_choice, check_count, check_number, either_tolerance
@@ -20,11 +21,14 @@ from ._methods.arithmetic import binary_unit, product, quotient, widened
 from ._outcome import OnFailure, check_on_failure, describe, report, warn
 from ._shards import Shards
 from ._state import Layout
+from ._types import Array, Values
 
 __all__ = [
+    "Array",
     "Layout",
     "OnFailure",
     "Shards",
+    "Values",
     "as_tensor",
     "binary_unit",
     "check_choice",

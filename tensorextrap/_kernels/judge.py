@@ -18,27 +18,27 @@ _JUMP_FIELDS = slice(Ledger._fields.index("idle"), Ledger._fields.index("move") 
 
 
 class Orders(NamedTuple):
-    """What the step is to do with the long vectors of each sample."""
+    """What the step is to do with the long vectors of each sample: symbols, and later tensors."""
 
-    keeps_best: Tensor
-    rebase: Tensor
-    discards: Tensor  # the new column
-    undoes: Tensor
-    falls_back: Tensor
-    returns_best: Tensor
-    tries_zero: Tensor
-    on_trajectory: Tensor  # of plain iteration, so the point may become the one of departure
+    keeps_best: Any
+    rebase: Any
+    discards: Any  # the new column
+    undoes: Any
+    falls_back: Any
+    returns_best: Any
+    tries_zero: Any
+    on_trajectory: Any  # of plain iteration, so the point may become the one of departure
 
 
 class Amounts(NamedTuple):
-    change: Tensor  # the ‖Δr‖ of the new column, or zero if it is discarded
-    redamping: Tensor
-    length: Tensor  # of the history, or zero if there must be no jump
-    bound: Tensor  # on the size of a fit: infinite, and negative if there must be no jump
-    residual: Tensor  # ‖r‖, but never zero
-    noise: Tensor  # the rounding of r
-    headway: Tensor  # of the plain step, which a jump must not undo; infinite if it may
-    escape: Tensor  # the weight of the new column in a step away from a repelling point
+    change: Any  # the ‖Δr‖ of the new column, or zero if it is discarded
+    redamping: Any
+    length: Any  # of the history, or zero if there must be no jump
+    bound: Any  # on the size of a fit: infinite, and negative if there must be no jump
+    residual: Any  # ‖r‖, but never zero
+    noise: Any  # the rounding of r
+    headway: Any  # of the plain step, which a jump must not undo; infinite if it may
+    escape: Any  # the weight of the new column in a step away from a repelling point
 
 
 class Judge:
@@ -88,7 +88,7 @@ def _formula(setting: Setting, *inputs: Any) -> list[Any]:
     ledger, found = assess(was, now, setting, given)
     ledger, rebase, record, may_jump = decide(ledger, now, found, setting, given)
     moves = (ledger.move == move for move in (Move.UNDO, Move.FALLBACK, Move.BEST, Move.ZERO))
-    orders = Orders(~found.improved, rebase, ~record, *moves, was.phase == Phase.PLAIN)
+    orders = Orders._make([~found.improved, rebase, ~record, *moves, was.phase == Phase.PLAIN])
     away = (c.escape * now.along_change.abs()).minimum(c.escape_limit * now.change)
     amounts = Amounts(
         change=now.change.where(record, 0),

@@ -1,7 +1,7 @@
 """The result of `extrapolate`, in the structure of the user's terms."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from .._leaves import rebuild
 from .._outcome import Outcome
 from .._state import Layout
+from .._types import State
 from .candidates import NAMES
 from .limit import Limit
 
@@ -17,7 +18,7 @@ _TRUST = 10  # the true error may be this many times the estimate
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate(Outcome):
+class Estimate(Outcome, Generic[State]):
     """The result of `extrapolate`.
 
     Attributes
@@ -56,19 +57,19 @@ class Estimate(Outcome):
     (2.0, True, True)
     """
 
-    value: Any
-    error: Any
+    value: State
+    error: State
     table: Any = field(repr=False)
     _method: str | Tensor = field(repr=False)
     _layout: Layout = field(repr=False)
     order: Any = field(default=None, repr=False)
     weights: Any = field(default=None, repr=False)
-    residual: Any = field(default=None, repr=False)
+    residual: State | None = field(default=None, repr=False)
     converged: Any = field(default=False, repr=False)
     evals: int = field(default=0, repr=False)
 
     @property
-    def x(self) -> Any:
+    def x(self) -> State:
         return self.value
 
     @property
@@ -102,7 +103,7 @@ class Findings(NamedTuple):
     residual: Tensor | None = None
 
 
-def publish(found: Findings, s: Tensor, layout: Layout, rtol: float, atol: float) -> Estimate:
+def publish(found: Findings, s: Tensor, layout: Layout, rtol: float, atol: float) -> Estimate[Any]:
     def state(flat: Tensor) -> Any:
         return layout.unpack(flat.to(layout.dtype, copy=True).reshape(layout.batch, layout.n))
 
@@ -124,7 +125,7 @@ def publish(found: Findings, s: Tensor, layout: Layout, rtol: float, atol: float
     return Estimate(
         state(value),
         reals(error),
-        found.table and tuple(tuple(map(state, column)) for column in found.table),
+        None if found.table is None else tuple(tuple(map(state, part)) for part in found.table),
         found.method,
         layout,
         order=None if found.order is None else reals(found.order),

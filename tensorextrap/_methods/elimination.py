@@ -144,7 +144,7 @@ class SBeta(Tabular):
     """
 
     _: KW_ONLY
-    y: Any = None
+    y: object = None
 
     def _terms_needed(self, order: int, layout: Layout) -> int:
         return order + 2

@@ -6,7 +6,6 @@ matrix, whose differences are Lᴴ Δ²S, so no Gram matrix squares the conditio
 
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -165,7 +164,7 @@ class MMPE(Projection):
     """
 
     _: KW_ONLY
-    y: Any = None
+    y: object = None
 
     def _fixed_order(self, layout: Layout) -> int | None:
         if self.y is None:
@@ -211,7 +210,7 @@ class TEA(Projection):
     """
 
     _: KW_ONLY
-    y: Any = None
+    y: object = None
 
     def _terms_needed(self, order: int, layout: Layout) -> int:
         return 2 * order + 1

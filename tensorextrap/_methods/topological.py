@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ from .tabular import Span, Tabular
 @dataclass(frozen=True)
 class Topological(Tabular):
     _: KW_ONLY
-    y: Any = None
+    y: object = None
 
     def _fixed_order(self, layout: Layout) -> int | None:
         if self.y is not None:

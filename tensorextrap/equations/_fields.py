@@ -5,14 +5,14 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
+from .._toolkit import Values
 from ..operators._matrices import as_dense
 from ..operators._system import require_finite
 from ._grid import Grid
 
-Field: TypeAlias = Tensor | ArrayLike | Callable[..., Tensor | ArrayLike]
+Field: TypeAlias = Values | Callable[..., Values]
 SideData: TypeAlias = Field | Mapping[str, Field]
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import Method
-from .._toolkit import OnFailure, check_choice, check_count, describe, report
+from .._toolkit import OnFailure, Values, check_choice, check_count, describe, report
 from ..operators._matrices import as_dense
 from ..operators._system import require_finite, working_dtype
 from ._linear import solve_linear
@@ -25,7 +25,7 @@ _ADVICE = (
 
 
 @dataclass(frozen=True, eq=False)
-class FredholmResult(Result):
+class FredholmResult(Result[Tensor]):
     """The `Result` of `solve_fredholm`.
 
     Attributes
@@ -46,9 +46,9 @@ class FredholmResult(Result):
 
 @torch.no_grad()
 def solve_fredholm(
-    kernel: Callable[[Tensor, Tensor], Any],
-    f: Any,
-    lam: Any = 1.0,
+    kernel: Callable[[Tensor, Tensor], Values],
+    f: Values | Callable[[Tensor], Values],
+    lam: Values = 1.0,
     *,
     bounds: tuple[float, float] = (0.0, 1.0),
     points: int = 500,
@@ -149,7 +149,7 @@ def solve_fredholm(
         converged=converged,
         evals=linear.evals,
         message=describe(converged, residual, linear.evals, _ADVICE),
-        history=linear.history.reshape(-1, *batch) if history else None,
+        history=None if linear.history is None else linear.history.reshape(-1, *batch),
         nodes=nodes,
     )
     report(result, on_failure)

@@ -6,13 +6,21 @@ same holds in each frequency.
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic
 
 import torch
 from torch import Tensor
 
 from .. import Outcome
-from .._toolkit import check_choice, check_count, check_number, either_tolerance, report
+from .._toolkit import (
+    Array,
+    Values,
+    check_choice,
+    check_count,
+    check_number,
+    either_tolerance,
+    report,
+)
 from ..operators._matrices import as_dense
 from ..operators._system import require_finite, working_dtype
 
@@ -23,7 +31,7 @@ _DAMPED = 0.05  # σ/σ₁ below which a coefficient may be taken for noise
 
 
 @dataclass(frozen=True, eq=False)
-class Regularized(Outcome):
+class Regularized(Outcome, Generic[Array]):
     """The result of `solve_ill_posed`. Its fields are NumPy arrays unless `b` was a tensor.
 
     Attributes
@@ -55,10 +63,10 @@ class Regularized(Outcome):
     [1.0, 1.0, 0.0]
     """
 
-    x: Any
-    index: Any
-    residual: Any
-    filter_factors: Any = field(default=None, repr=False)
+    x: Array
+    index: Array
+    residual: Array
+    filter_factors: Array | None = field(default=None, repr=False)
     converged: Any = True
 
     @property
@@ -74,15 +82,15 @@ class Regularized(Outcome):
 
 @torch.no_grad()
 def solve_ill_posed(
-    A: Any,
-    b: Any,
+    A: Values,
+    b: Array,
     *,
     method: str = "rre",
     index: int | None = None,
     noise: float | None = None,
     tol: float = _LEAST_FALL,
     rtol: float | None = None,
-) -> Regularized:
+) -> Regularized[Array]:
     """Regularise A x = b, where `b` holds white noise, by extrapolating its truncated SVDs.
 
     Truncation blows up past its best index. The extrapolated solutions (RRE-TSVD) level off there,
@@ -121,12 +129,12 @@ def solve_ill_posed(
     """
     numpy = not isinstance(b, Tensor)
     tol = _tolerance(tol, rtol)
-    A, b = as_dense(A, "A"), as_dense(b, "b")
-    _check(A, b, method, index, noise)
-    dtype = working_dtype(A, b)
-    A, b = A.to(dtype), b.to(A.device, dtype)
-    single = b.ndim < A.ndim
-    columns = b.unsqueeze(1) if single else b
+    A, sides = as_dense(A, "A"), as_dense(b, "b")
+    _check(A, sides, method, index, noise)
+    dtype = working_dtype(A, sides)
+    A, sides = A.to(dtype), sides.to(A.device, dtype)
+    single = sides.ndim < A.ndim
+    columns = sides.unsqueeze(1) if single else sides
     units = columns.abs().transpose(0, 1).flatten(1).amax(1)
     units = units.where(units > 0, 1)
 
@@ -153,7 +161,7 @@ def solve_ill_posed(
     x = _from_frequencies(Vh.mH @ kept * (units / largest), A, "ortho")
     misfit = _from_frequencies(U @ (sigma * kept) - data, A, "ortho")
     residual = _column_norms(misfit) / _column_norms(_from_frequencies(data, A, "ortho"))
-    fields = {
+    fields: dict[str, Any] = {
         "x": x,
         "index": (kept != 0).cumsum(1).amax((0, 1)),
         "residual": residual.nan_to_num(0),

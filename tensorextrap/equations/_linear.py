@@ -8,9 +8,9 @@ from typing import Any
 import torch
 
 from .. import Method, Subspace
-from .._toolkit import OnFailure, describe, report
+from .._toolkit import Array, OnFailure, Values, describe, report
 from ..operators._splittings import SingularSplittingError, splitting_inverse
-from ..operators._system import Product, System, require_finite
+from ..operators._system import Matrix, Product, System, require_finite
 from ._options import check_options
 from ._refinement import Refinement
 from ._result import Result
@@ -21,7 +21,7 @@ _PLAN = (("jacobi", 500), ("ilu", 1000), ("jacobi", math.inf), ("richardson", ma
 
 
 @dataclass(frozen=True, eq=False)
-class LinearResult(Result):
+class LinearResult(Result[Array]):
     """The `Result` of `solve_linear`.
 
     Attributes
@@ -38,19 +38,19 @@ class LinearResult(Result):
     'ilu'
     """
 
-    error: Any
+    error: Array
     splitting: str
 
 
 @torch.no_grad()
 def solve_linear(
-    A: Any,
-    b: Any,
+    A: Matrix,
+    b: Array,
     *,
     splitting: str = "auto",
     omega: float = 1.0,
-    preconditioner: Any = None,
-    x0: Any = None,
+    preconditioner: Matrix | None = None,
+    x0: Values | None = None,
     method: str | Method = "auto",
     recycle: Subspace | None = None,
     tol: float | None = None,
@@ -59,7 +59,7 @@ def solve_linear(
     max_evals: int = 10_000,
     history: bool = False,
     on_failure: OnFailure = "warn",
-) -> LinearResult:
+) -> LinearResult[Array]:
     """Solve A x = b by an accelerated splitting or preconditioner.
 
     A column has converged when ‖b − A x‖ ≤ tol·‖b‖, both as it stands and with the rows of `A`

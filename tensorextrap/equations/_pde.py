@@ -89,7 +89,7 @@ def solve_pde(
     max_evals: int = 1000,
     history: bool = False,
     on_failure: OnFailure = "warn",
-) -> Result:
+) -> Result[Tensor]:
     """Solve −∇·(a ∇u) + b·∇u + g(u) = f at the points of `grid`.
 
     A *field* below is a number, a tensor of values at the points, or a function of the

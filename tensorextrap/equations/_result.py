@@ -1,13 +1,14 @@
 """What the iterative solvers return."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Generic
 
 from .. import Outcome
+from .._toolkit import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Result(Outcome):
+class Result(Outcome, Generic[Array]):
     """The result of `solve_pde`, and the base of `LinearResult` and `FredholmResult`.
 
     Attributes
@@ -34,9 +35,9 @@ class Result(Outcome):
     (True, (8, 8))
     """
 
-    x: Any
-    residual: Any
-    converged: Any
+    x: Array
+    residual: Array
+    converged: Array
     evals: int
     message: str
-    history: Any = field(repr=False)
+    history: Array | None = field(repr=False)

@@ -5,13 +5,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
+from .._toolkit import Values
 from ..operators._matrices import as_dense
 from ._inputs import check_range
 
-Distribution: TypeAlias = Tensor | ArrayLike | Mapping[Any, float | Tensor] | None
+Distribution: TypeAlias = Values | Mapping[Any, float | Tensor] | None
 
 
 def as_distributions(

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from .. import Anderson, Method
-from .._toolkit import OnFailure, check_choice, check_number, resolve
+from .._toolkit import OnFailure, Values, check_choice, check_number, resolve
 from ._continuation import continuation
 from ._distributions import Distribution, as_distributions
 from ._equation import Equation
 from ._inputs import as_graph, on_host
 from ._motifs import MOTIFS
-from ._options import TOL, check_options, device_of
+from ._options import TOL, Graph, check_options, device_of
 from ._ranking import Ranking, conclude
 from ._stride import Stride, is_block
 from ._tally import ROUNDING, Tally, solve_in_1_norm
@@ -28,14 +28,14 @@ _INNER_REDUCTION = 1e-3
 
 @torch.no_grad()
 def multilinear_pagerank(
-    P: Any,
+    P: Graph,
     alpha: float = 0.85,
     tol: float = TOL,
     *,
     rtol: float | None = None,
     personalization: Distribution = None,
     dangling: Distribution = None,
-    weights: Any = None,
+    weights: Values | None = None,
     weight: str | None = "weight",
     num_nodes: int | None = None,
     motif: Literal["paths", "triangles"] | None = None,

@@ -1,11 +1,17 @@
 """The options that both rankings share."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import torch
+from scipy.sparse import sparray, spmatrix
 from torch import Tensor
 
-from .._toolkit import check_count, check_number, check_on_failure, either_tolerance
+from .._toolkit import Values, check_count, check_number, check_on_failure, either_tolerance
+
+if TYPE_CHECKING:
+    import networkx
+
+Graph: TypeAlias = "Values | sparray | spmatrix | tuple[Values, Values] | networkx.Graph"
 
 TOL = 1e-8
 

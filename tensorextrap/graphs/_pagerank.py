@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from .. import Anderson, Implicit, Method, Plain, Progress
-from .._toolkit import OnFailure, check_choice, resolve
+from .._toolkit import OnFailure, Values, check_choice, resolve
 from ._distributions import Distribution, as_distributions
 from ._gradients import differentiable
 from ._inputs import as_graph
 from ._links import as_links
-from ._options import TOL, check_options, device_of
+from ._options import TOL, Graph, check_options, device_of
 from ._ranking import Ranking, conclude
 from ._stride import Stride
 from ._tally import ROUNDING, Tally
@@ -32,14 +32,14 @@ _TRIAL, _TRIAL_ALPHA = 12, 0.9
 
 
 def pagerank(
-    adjacency: Any,
+    adjacency: Graph,
     alpha: float | Tensor = 0.85,
     tol: float = TOL,
     *,
     rtol: float | None = None,
     personalization: Distribution = None,
     dangling: Distribution = None,
-    weights: Any = None,
+    weights: Values | None = None,
     weight: str | None = "weight",
     num_nodes: int | None = None,
     x0: Distribution = None,

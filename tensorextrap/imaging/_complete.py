@@ -8,10 +8,19 @@ import torch
 from torch import Tensor
 
 from .. import Method
-from .._toolkit import OnFailure, check_choice, check_count, check_number, check_on_failure, report
+from .._toolkit import (
+    Array,
+    OnFailure,
+    Values,
+    check_choice,
+    check_count,
+    check_number,
+    check_on_failure,
+    report,
+)
 from ._choose import Model, Trials
 from ._fill import Chooser, fill_tiles, fill_whole
-from ._layout import AXES, Array, Layout, cast, real_tensor, working_precision
+from ._layout import AXES, Layout, cast, real_tensor, working_precision
 from ._lowrank import CP, TSVD, Tucker
 from ._patches import Patches
 from ._result import Reconstruction
@@ -33,7 +42,7 @@ _SETTINGS = {
 
 def complete(
     data: Array,
-    observed: Array | None = None,
+    observed: Values | None = None,
     layout: str | None = None,
     *,
     model: str = "auto",
@@ -44,7 +53,7 @@ def complete(
     max_evals: int = 1000,
     progress: bool = False,
     on_failure: OnFailure = "warn",
-) -> Reconstruction:
+) -> Reconstruction[Array]:
     """Fill in the entries of an image, a video or a cube that were not observed.
 
     Observed entries come back exactly. The others may hold anything, NaN included.

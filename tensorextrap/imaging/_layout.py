@@ -9,8 +9,6 @@ from torch import Tensor
 
 from .._toolkit import as_tensor
 
-Array = Tensor | np.ndarray
-
 AXES = "NCTHW"
 _USUAL = {2: "HW", 3: "HWC", 4: "THWC", 5: "NTHWC"}
 

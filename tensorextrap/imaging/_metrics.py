@@ -6,15 +6,15 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._toolkit import check_number
+from .._toolkit import Values, check_number
 from ._grid import box_sum
-from ._layout import Array, Layout, real_tensor
+from ._layout import Layout, real_tensor
 from ._tiles import cut
 
 _WINDOW = 7
 
 
-def psnr(x: Array, reference: Array, *, peak: float | None = None) -> float:
+def psnr(x: Values, reference: Values, *, peak: float | None = None) -> float:
     """The peak signal-to-noise ratio in decibels, over all entries.
 
     Parameters
@@ -44,7 +44,7 @@ def psnr(x: Array, reference: Array, *, peak: float | None = None) -> float:
 
 
 def ssim(
-    x: Array, reference: Array, layout: str | None = None, *, peak: float | None = None
+    x: Values, reference: Values, layout: str | None = None, *, peak: float | None = None
 ) -> float:
     """The structural similarity in 7 × 7 windows, averaged over every channel and frame.
 
@@ -95,7 +95,7 @@ def _similarities(x: Tensor, reference: Tensor, peak: float) -> Iterator[Tensor]
         yield brightness * (2 * covariance + 0.03**2) / (variances + 0.03**2)
 
 
-def _checked(estimate: Array, truth: Array, peak: float | None) -> tuple[Tensor, Tensor, float]:
+def _checked(estimate: Values, truth: Values, peak: float | None) -> tuple[Tensor, Tensor, float]:
     x, reference = real_tensor(estimate, "x"), real_tensor(truth, "reference")
     if x.shape != reference.shape or not x.numel():
         raise ValueError(

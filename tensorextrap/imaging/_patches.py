@@ -16,7 +16,7 @@ from ._groups import Grouping, Groups, centre, cosine_basis, precision
 from ._region import Region
 from ._smooth import Smooth
 from ._solver import Solver
-from ._waves import continue_waves
+from ._waves import continue_waves, wide_holes
 
 # Variance added to every group, by round. A high floor at first wipes out the start's artefacts.
 _FLOORS = (1.6, 0.85, 0.45, 0.25)
@@ -37,13 +37,23 @@ class Patches:
     def __call__(self, values: Tensor, known: Tensor, solver: Solver) -> Tensor:
         # Patches far from any gap would cost time and change nothing.
         near = dilate(~known.all(0, keepdim=True), (0, 2, 2))
-        grouping = self._grouping(known, near)
+        grouping = self._grouping(known)
         corners = box_sum(near, grouping.shape, [(0, 0)] * 3)[0]
         if corners.count_nonzero() < grouping.size or math.prod(grouping.shape) < 4:
             return self.start(values, known, solver)
         x = self.start(values, known, solver, final=False)
-        if not self.start.time:  # in a video, other frames say more than a hole's surroundings
-            x = continue_waves(x, known, solver)
+        # In a video, other frames say more than a hole's surroundings.
+        holes = None if self.start.time else wide_holes(known)
+        if holes is None:
+            return self._refine_channels(x, known, corners, grouping, solver)
+        # Patches sharpen edges but blur a regular texture, so the mean of the two is the safest.
+        waves = continue_waves(x, holes, solver)
+        x = self._refine_channels(waves, known, corners, grouping, solver)
+        return torch.where(holes, (x + waves) / 2, x)
+
+    def _refine_channels(
+        self, x: Tensor, known: Tensor, corners: Tensor, grouping: Grouping, solver: Solver
+    ) -> Tensor:
         if len(known) > 1 or len(x) == 1:
             return self._refine(x, known, corners, grouping, solver, guides=len(x))
         # Where whole pixels are missing, channels say nothing about each other's values. The
@@ -54,9 +64,9 @@ class Patches:
         refined = self._refine(parts, known, corners, grouping, solver, guides=1)
         return x + mix(axes, refined - parts)
 
-    def _grouping(self, known: Tensor, near: Tensor) -> Grouping:
+    def _grouping(self, known: Tensor) -> Grouping:
         """Small patches are quick, but each should hold a few known pixels."""
-        share = float((known.any(0) & near).count_nonzero() / near.count_nonzero().clamp(min=1))
+        share = float(known.any(0).count_nonzero() / known[0].numel())
         side = 4 if share > 0.4 else 5 if share > 0.15 or self.start.time else 6
         sizes = zip((2 if self.start.time else 1, side, side), known.shape[1:], strict=True)
         shape = tuple(min(most, size // 2 + 1) for most, size in sizes)

@@ -6,11 +6,19 @@ import torch
 from torch import Tensor
 
 from .. import Method
-from .._toolkit import OnFailure, check_choice, check_number, check_on_failure, report
+from .._toolkit import (
+    Array,
+    OnFailure,
+    Values,
+    check_choice,
+    check_number,
+    check_on_failure,
+    report,
+)
 from ._blur import Blurred, blur_kernel, crop
 from ._denoise import ROUNDS, SMALLEST_SIDE, denoise
 from ._grid import mix
-from ._layout import Array, Layout, cast, real_tensor, working_precision
+from ._layout import Layout, cast, real_tensor, working_precision
 from ._plug import Denoiser, UserDenoiser, deblur_with, deblur_with_patches
 from ._result import Reconstruction
 from ._smooth import MAX_COLOURS
@@ -24,7 +32,7 @@ _LEAST_NOISE = 1e-4  # of the data's range: less would leave deblurring without 
 
 def restore(
     data: Array,
-    blur: float | Array | None = None,
+    blur: float | Values | None = None,
     layout: str | None = None,
     *,
     model: str = "auto",
@@ -36,7 +44,7 @@ def restore(
     max_evals: int = 1000,
     progress: bool = False,
     on_failure: OnFailure = "warn",
-) -> Reconstruction:
+) -> Reconstruction[Array]:
     """Remove noise, and a known blur, from an image, a video or a cube.
 
     Parameters
@@ -96,7 +104,7 @@ def restore(
     samples = axes.standard(tensor)
     model = _model_name(model, denoiser, samples.shape[3:])
     user = None if denoiser is None else UserDenoiser(denoiser, tensor.dtype)
-    psf = blur_kernel(blur, samples.shape[3:]).to(tensor.device)
+    psf: Tensor = blur_kernel(blur, samples.shape[3:]).to(tensor.device)
     margin = (MARGIN[0], *(MARGIN[1] + size for size in psf.shape))
     result = torch.empty_like(tensor)
     tally = Tally(tensor.numel() if progress else None)

@@ -1,14 +1,14 @@
 """What `complete` and `restore` return."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Generic
 
 from .. import Outcome
-from .._toolkit import describe
+from .._toolkit import Array, describe
 
 
 @dataclass(frozen=True, eq=False)
-class Reconstruction(Outcome):
+class Reconstruction(Outcome, Generic[Array]):
     """A completed or restored array, and how the solves behind it went.
 
     Attributes
@@ -38,9 +38,9 @@ class Reconstruction(Outcome):
     (True, 'smooth', 4.0)
     """
 
-    x: Any = field(repr=False)
-    converged: Any
-    residual: Any
+    x: Array = field(repr=False)
+    converged: Array
+    residual: Array
     evals: int
     model: str
 

@@ -57,10 +57,12 @@ class Tally:
         self._converged.append(True)
         self._residuals.append(0.0)
 
-    def result(self, x: Tensor, models: list[str], *, batch: bool, numpy: bool) -> Reconstruction:
+    def result(
+        self, x: Tensor, models: list[str], *, batch: bool, numpy: bool
+    ) -> Reconstruction[Any]:
         """The result of the samples that have ended."""
         verdicts = (v[:-1] if batch else v[0] for v in (self._converged, self._residuals))
-        fields = (x, *map(torch.tensor, verdicts))
+        fields: tuple[Any, ...] = (x, *map(torch.tensor, verdicts))
         array, converged, residual = (v.numpy()[()] if numpy else v.to(x.device) for v in fields)
         return Reconstruction(
             array, converged, residual, self._evals, ", ".join(dict.fromkeys(models))

@@ -41,7 +41,7 @@ def cut(shape: Sequence[int], margin: Sequence[int] = MARGIN) -> list[Tile]:
 
 
 def map_tiles(work: Callable[[Tile], T], tiles: list[Tile], device: torch.device) -> Iterator[T]:
-    """`work` on each tile, in order. Half of its operations are serial, so a CPU takes two tiles."""
+    """`work` on each tile, in order. Half of its operations are serial, so a CPU takes two."""
     if len(tiles) == 1 or device.type != "cpu" or torch.get_num_threads() == 1:
         yield from map(work, tiles)
         return

@@ -22,13 +22,17 @@ _EVALS = 12
 _MOMENTUM = 0.5
 
 
-def continue_waves(x: Tensor, known: Tensor, solver: Solver) -> Tensor:
-    """Refill the holes of the rough estimate `x`, frame by frame."""
-    side = min(_WINDOW, *x.shape[2:])
+def wide_holes(known: Tensor) -> Tensor | None:
+    """The gaps that are worth the trouble, if there are any and the frames can hold a window."""
     depths = ~dilate(known.any(0, keepdim=True), _NARROWEST)
-    if side < _WINDOW // 2 or not depths.any():
-        return x
-    holes = dilate(depths, _NARROWEST)
+    if min(known.shape[2:]) < _WINDOW // 2 or not depths.any():
+        return None
+    return dilate(depths, _NARROWEST)
+
+
+def continue_waves(x: Tensor, holes: Tensor, solver: Solver) -> Tensor:
+    """Refill the `holes` of the rough estimate `x`, frame by frame."""
+    side = min(_WINDOW, *x.shape[2:])
     windows, region = _Windows(holes, side, x), Region(~holes)
     precondition = PixelSolver(region.take(windows.coverage)[None] + 1e-6, region.take(holes))
     rows, columns = torch.fft.fftfreq(side).to(x), torch.fft.rfftfreq(side).to(x)

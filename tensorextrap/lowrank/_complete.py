@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .. import Method
 from .._toolkit import (
+    Array,
     OnFailure,
     check_choice,
     check_count,
@@ -40,7 +41,7 @@ _LITTLE_BETTER = 0.9  # as a share of the error of the mean
 
 @torch.no_grad()
 def complete(
-    data: Tensor | np.ndarray | sparray | spmatrix,
+    data: Array | sparray | spmatrix,
     observed: Tensor | np.ndarray | None = None,
     *,
     model: Literal["auto", "cp", "tucker", "tt", "tsvd"] | str = "auto",
@@ -51,7 +52,7 @@ def complete(
     max_evals: int = 1000,
     seed: int = 0,
     on_failure: OnFailure = "warn",
-) -> Completion:
+) -> Completion[Array]:
     """Fill in the missing entries of a matrix or a tensor from a low-rank model of the others.
 
     A tenth of the observed entries is held out to choose whichever of the model, the rank and the
@@ -126,7 +127,7 @@ def complete(
         choice, run = refit(compact, choice, method, rtol, max_evals)
         choice = with_empty_slices(choice, entries)
         winner, blocks = choice.model, choice.blocks
-        x = None if sparse else torch.where(mask, array, winner.expand(blocks) * choice.unit)
+        x: Any = None if sparse else torch.where(mask, array, winner.expand(blocks) * choice.unit)
         ranks = ranks or winner.ranks(blocks)
         root = choice.unit ** (1 / len(blocks))
         exported = winner.export(

@@ -2,20 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .. import Outcome
-from .._toolkit import as_tensor, full_precision
+from .._toolkit import Array, Values, as_tensor, full_precision
 from ._inputs import checked_indices
 from ._select import Selection
 
 
 @dataclass(frozen=True, eq=False)
-class Completion(Outcome):
+class Completion(Outcome, Generic[Array]):
     """A completed matrix or tensor, with the model that filled it.
 
     Attributes
@@ -56,7 +56,7 @@ class Completion(Outcome):
     ('cp', 1, 12.0)
     """
 
-    x: Any = field(repr=False)
+    x: Array = field(repr=False)
     model: str
     rank: int | tuple[int, ...]
     ridge: float
@@ -69,7 +69,7 @@ class Completion(Outcome):
     _choice: Selection = field(repr=False)
     _numpy: bool = field(repr=False)
 
-    def predict(self, indices: Tensor | np.ndarray | Sequence[Any]) -> Tensor | np.ndarray:
+    def predict(self, indices: Values | Sequence[Tensor]) -> Array:
         """The model's values at some entries, without forming the whole tensor.
 
         Parameters
@@ -96,7 +96,7 @@ class Completion(Outcome):
         model, blocks = self._choice.model, self._choice.blocks
         places = _read_indices(indices, model.shape).to(blocks[0].device)
         with full_precision(places.device):
-            values = model.predict(blocks, places.reshape(len(places), -1)) * self._choice.unit
+            values: Any = model.predict(blocks, places.reshape(len(places), -1)) * self._choice.unit
         values = values.view(places.shape[1:])
         return values.numpy() if self._numpy else values
 

@@ -88,7 +88,7 @@ class FixedPoint(nn.Module):
 
     def __init__(
         self,
-        cell: Callable[..., Any],
+        cell: Callable[..., object],
         *,
         method: str | Method = _METHOD,
         rtol: float | None = None,
@@ -102,8 +102,8 @@ class FixedPoint(nn.Module):
         scale: object = None,
         norm: float = 2,
         patience: int | None = None,
-        project: Callable[[Any], Any] | None = None,
-        objective: Callable[[Any], Any] | None = None,
+        project: Callable[..., object] | None = None,
+        objective: Callable[..., object] | None = None,
         warmup: int = 0,
         recycle: Subspace | None = None,
         callback: Callable[[Progress], object] | None = None,
@@ -119,7 +119,7 @@ class FixedPoint(nn.Module):
             raise TypeError(f"cell must be a module or a function, not {type(cell).__name__}")
         for name in unknown:
             raise TypeError(f"unknown option {name!r}; FixedPoint takes {', '.join(_DEFAULTS)}")
-        self.cell = cell
+        self.cell: Callable[..., Any] = cell
         self.options: dict[str, Any] = {name: given[name] for name in _DEFAULTS}
         check_options(**self.options)  # now, not at the first batch
         self.stats: Solution[None] | None = None
@@ -129,7 +129,7 @@ class FixedPoint(nn.Module):
         shown = {name: repr(value) for name, value in self.options.items()}
         return ", ".join(f"{k}={v}" for k, v in shown.items() if v != repr(_DEFAULTS.get(k)))
 
-    def forward(self, z0: Any, /, *inputs: Any, **named: Any) -> Any:
+    def forward(self, z0: object, /, *inputs: object, **named: object) -> Any:
         """Solve for the fixed point.
 
         Parameters
@@ -211,7 +211,9 @@ class FixedPoint(nn.Module):
         owner = getattr(self.cell, "__self__", self.cell)  # the cell may be a module's method
         return list(owner.modules()) if isinstance(owner, nn.Module) else []
 
-    def jacobian_penalty(self, z: Any, /, *inputs: Any, probes: int = 1, **named: Any) -> Tensor:
+    def jacobian_penalty(
+        self, z: object, /, *inputs: object, probes: int = 1, **named: object
+    ) -> Tensor:
         """Estimate ‖∂cell/∂z‖²_F for each entry of z, without bias, from random probes.
 
         Added to the loss with a small weight, it keeps the solves short as training goes on.

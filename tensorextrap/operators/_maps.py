@@ -1,15 +1,19 @@
 """Maps for `fixed_point`. Each returns a tensor for a tensor and an array for an array."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 from torch import Tensor
 
+from .._toolkit import Array, Values
 from ._splittings import splitting_inverse
-from ._system import Product, System
+from ._system import Matrix, Product, System
 
 
-def affine(M: Any, c: Any) -> Callable[[Any], Any]:
+class ArrayMap(Protocol):
+    def __call__(self, x: Array, /) -> Array: ...
+
+
+def affine(M: Matrix, c: Values) -> ArrayMap:
     """The map x ↦ M x + c.
 
     Parameters
@@ -37,7 +41,7 @@ def affine(M: Any, c: Any) -> Callable[[Any], Any]:
     return _as_map(system, lambda x: system.times(x) + system.b)
 
 
-def splitting(A: Any, b: Any, kind: str = "jacobi", *, omega: float = 1.0) -> Callable[[Any], Any]:
+def splitting(A: Matrix, b: Values, kind: str = "jacobi", *, omega: float = 1.0) -> ArrayMap:
     """The map x ↦ x + M⁻¹(b − A x) of a splitting A = M − N. Its fixed point solves A x = b.
 
     Parameters
@@ -68,7 +72,7 @@ def splitting(A: Any, b: Any, kind: str = "jacobi", *, omega: float = 1.0) -> Ca
     return _correction(system, splitting_inverse(system, kind, omega))
 
 
-def preconditioned(A: Any, b: Any, preconditioner: Any) -> Callable[[Any], Any]:
+def preconditioned(A: Matrix, b: Values, preconditioner: Matrix) -> ArrayMap:
     """The map x ↦ x + P(b − A x), where P approximates the inverse of A, as scipy's `M` does.
 
     Parameters
@@ -95,11 +99,11 @@ def preconditioned(A: Any, b: Any, preconditioner: Any) -> Callable[[Any], Any]:
     return _correction(system, system.product(preconditioner, "the preconditioner"))
 
 
-def _correction(system: System, inverse: Product) -> Callable[[Any], Any]:
+def _correction(system: System, inverse: Product) -> ArrayMap:
     return _as_map(system, lambda x: x + inverse(system.b - system.times(x)))
 
 
-def _as_map(system: System, step: Product) -> Callable[[Any], Any]:
+def _as_map(system: System, step: Product) -> ArrayMap:
     def apply(x: Any) -> Any:
         image = step(system.state(x, "the state"))
         return image if isinstance(x, Tensor) else image.numpy(force=True)

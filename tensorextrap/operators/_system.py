@@ -2,16 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
+from scipy.sparse import sparray, spmatrix
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
+from .._toolkit import Values
 from ._matrices import as_dense, as_matrix
 
 Product = Callable[[Tensor], Tensor]
+Matrix: TypeAlias = Values | sparray | spmatrix | LinearOperator | Callable[..., Values]
 
 
 class System:

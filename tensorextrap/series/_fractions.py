@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._toolkit import binary_unit, product, quotient, widened
-from ._inputs import as_argument, as_coefficients
+from .._toolkit import Values, binary_unit, product, quotient, widened
+from ._inputs import Coefficients, as_argument, as_coefficients
 
 _ROUNDINGS = 16  # a difference within so many roundings of zero is zero
 
@@ -42,7 +42,7 @@ class ContinuedFraction:
                 f"b starts with b₀, so it needs {len(self.a) + 1} entries, not {len(self.b)}"
             )
 
-    def convergents(self, z: Any = 1) -> Tensor:
+    def convergents(self, z: Values = 1) -> Tensor:
         """The fraction cut off after each of its terms.
 
         Parameters
@@ -64,12 +64,12 @@ class ContinuedFraction:
         numerators, denominators = self._recur(z)
         return torch.stack(numerators) / torch.stack(denominators)
 
-    def __call__(self, z: Any = 1) -> Tensor:
+    def __call__(self, z: Values = 1) -> Tensor:
         """The last convergent at `z`, which broadcasts with the batch of coefficients."""
         numerators, denominators = self._recur(z)
         return numerators[-1] / denominators[-1]
 
-    def _recur(self, z: Any) -> tuple[list[Tensor], list[Tensor]]:
+    def _recur(self, z: Values) -> tuple[list[Tensor], list[Tensor]]:
         """Aₖ = bₖAₖ₋₁ + aₖzAₖ₋₂, and the same for B, rescaled so that they never overflow."""
         z = as_argument(z, self.a)
         one = torch.ones_like(self.a[0] * z * self.b[0])
@@ -83,7 +83,7 @@ class ContinuedFraction:
         return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 
 
-def continued_fraction(coefficients: Any) -> ContinuedFraction:
+def continued_fraction(coefficients: Coefficients) -> ContinuedFraction:
     """The fraction c₀ + a₁z / (1 + a₂z / (1 + …)) of the series c₀ + c₁z + …
 
     Its convergents are the Padé approximants [0/0], [1/0], [1/1], [2/1], … For a rational function
@@ -131,7 +131,7 @@ def continued_fraction(coefficients: Any) -> ContinuedFraction:
     return ContinuedFraction(torch.stack(a).to(given.dtype), b)
 
 
-def qd(coefficients: Any) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
+def qd(coefficients: Coefficients) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
     """Rutishauser's table for c₀ + c₁z + …: the columns q₁, q₂, … and e₁, e₂, …, down axis 0.
 
     Column qₖ tends to the reciprocal of the k-th nearest pole. Columns after an e that is all

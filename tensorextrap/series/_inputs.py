@@ -1,14 +1,15 @@
 """Coefficients, arguments and the values of a user's function as tensors."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
-from .._toolkit import as_tensor, pack_terms, widened
+from .._toolkit import Values, as_tensor, pack_terms, widened
 
-Function = Callable[[Tensor], Any]
+Coefficients: TypeAlias = Values | Sequence[Tensor]
+Function = Callable[[Tensor], Values]
 
 
 def as_coefficients(values: Any, least: int, purpose: str) -> tuple[Tensor, float]:

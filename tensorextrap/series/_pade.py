@@ -5,14 +5,13 @@ Gonnet, Güttel and Trefethen.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._toolkit import binary_unit, check_count, check_number, full_precision, widened
-from ._inputs import as_argument, as_coefficients, leading
+from .._toolkit import Values, binary_unit, check_count, check_number, full_precision, widened
+from ._inputs import Coefficients, as_argument, as_coefficients, leading
 
 _ROUNDINGS = 8  # a result within so many roundings of zero is zero
 
@@ -54,14 +53,18 @@ class Pade:
     def zeros(self) -> Tensor:
         return _roots(self.numerator)
 
-    def __call__(self, z: Any) -> Tensor:
+    def __call__(self, z: Values) -> Tensor:
         """The value at `z`, which broadcasts with the batch of coefficients."""
         z = as_argument(z, self.numerator)
         return _horner(self.numerator, z) / _horner(self.denominator, z)
 
 
 def pade(
-    coefficients: Any, m: int | None = None, n: int | None = None, *, rtol: float | None = None
+    coefficients: Coefficients,
+    m: int | None = None,
+    n: int | None = None,
+    *,
+    rtol: float | None = None,
 ) -> Pade:
     """The Padé approximant [m/n] of the power series c₀ + c₁z + …
 
@@ -106,7 +109,9 @@ def pade(
     return Pade(*(part.T.reshape(len(part.T), *given.shape[1:]).to(given.dtype) for part in parts))
 
 
-def pade_table(coefficients: Any, *, rtol: float | None = None) -> tuple[tuple[Pade, ...], ...]:
+def pade_table(
+    coefficients: Coefficients, *, rtol: float | None = None
+) -> tuple[tuple[Pade, ...], ...]:
     """Every Padé approximant that the coefficients determine, above and below the diagonal.
 
     Parameters

@@ -1,7 +1,6 @@
 """The result of every routine that draws values from a function."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from torch import Tensor
 
@@ -61,7 +60,7 @@ class Integral(Approximation):
     (13.5, 9.0)
     """
 
-    table: Any = field(repr=False)
+    table: tuple[tuple[Tensor, ...], ...] = field(repr=False)
 
 
 def in_words(error: Tensor, converged: Tensor, evals: int, advice: str) -> str:

@@ -54,6 +54,14 @@ def test_a_regular_texture_is_continued_across_a_hole():
     assert decibels(x, truth) > decibels(biharmonic(truth, known), truth) + 10
 
 
+def test_holes_in_brick_are_filled_better_than_by_frequency_selective_reconstruction():
+    truth, known = samples.brick()[:256, :256] / 255, np.ones((256, 256), bool)
+    for row, column in np.random.default_rng(0).integers(8, 232, (12, 2)):
+        known[row : row + 16, column : column + 16] = False
+    opencv = 38.1  # what its INPAINT_FSR_FAST reaches
+    assert decibels(complete(truth * known, known).x, truth) > opencv + 1
+
+
 def test_a_scratch_is_solved_on_its_own_pixels():
     known, sizes = np.ones((96, 96), bool), []
     known[40:43, 10:80] = False
