@@ -57,9 +57,8 @@ class Trials:
         """Patches or spectra, unless the data is of a kind where something else may do better."""
         spectral = self._shape[0] > MAX_COLOURS and not self._shared
         smooth = self.smooth(0.0)
-        # A few hidden holes are weak evidence, and patches mend most of what tension would.
-        tense = replace(smooth, strength=0.05)
-        if self._decisive and self._error(tense) < 0.6 * self._error(smooth):
+        tense = replace(smooth, strength=0.05)  # patches mend most of what tension would
+        if self._decisive and self._is_far_better(tense, smooth):
             smooth = tense
         models: list[Model] = [Spectral(), smooth] if spectral else [Patches(start=smooth)]
         if not self._decisive:
@@ -70,7 +69,7 @@ class Trials:
             table, self._fits[table] = best_low_rank(self._holdout.values, self._holdout.train)
             return table if self._error(table) < 0.7 * variance else models[0]
         suits_factors = self._sees_every_line() and self._is_nearly_low_rank(smooth)
-        if suits_factors and self._error(_PROBE) < self._error(smooth):
+        if suits_factors and all(self._is_far_better(_PROBE, m) for m in (smooth, models[0])):
             self._fits[CP()] = self._fit(_PROBE)
             models.append(CP())
         if _lacks_detail(self._fit(smooth)):
@@ -78,6 +77,10 @@ class Trials:
             if nearby_sum(self._known.float(), (0, _DEEPEST, _DEEPEST)).all():
                 models.append(replace(smooth, strength=0.0, third_order=True))
         return self._best_of(models)
+
+    def _is_far_better(self, model: Model, usual: Model) -> bool:
+        """A few hidden holes in one window are weak evidence against the usual model."""
+        return self._error(model) < self._error(usual) / 2
 
     def _sees_every_line(self) -> bool:
         """Factors know nothing of a row or a column that is missing, and no trial would show it."""
