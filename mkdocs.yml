@@ -2,6 +2,7 @@ site_name: tensorextrap
 site_description: Slow iterations made fast, on PyTorch
 strict: true
 exclude_docs: "*.py"
+extra_css: [wide.css]
 hooks: [docs/hooks.py]
 validation:
   anchors: warn
@@ -34,7 +35,7 @@ markdown_extensions:
   - pymdownx.arithmatex: { generic: true }
 
 nav:
-  - index.md
+  - Overview: index.md
   - Solving:
       - quickstart.md
       - choosing.md
