@@ -18,7 +18,7 @@ class Region:
         self._size = known.shape[1:]
         near = dilate(~known.all(0, keepdim=True), reach).flatten()
         self._index = near.nonzero()[:, 0] if near.count_nonzero() < _SPARSE * len(near) else None
-        self._neighbours: dict[int, list[Tensor]] = {}
+        self._neighbours: dict[bool, Tensor] = {}  # by whether they include those in time
 
     def take(self, x: Tensor) -> Tensor:
         """The values of (C, T, H, W) on the region."""
@@ -38,19 +38,20 @@ class Region:
         if self._index is None:
             return laplacian(values, time)
         flat = values.flatten(1)
-        result = flat * (4 + 2 * time)
-        for axis, weight in enumerate((time, 1.0, 1.0)):
-            for neighbour in self._neighbours_along(axis, self._index) if weight else ():
-                result.sub_(flat.index_select(1, neighbour), alpha=weight)
-        return result.view(values.shape)
+        if bool(time) not in self._neighbours:
+            pairs = [self._neighbours_along(axis, self._index) for axis in range(not time, 3)]
+            self._neighbours[bool(time)] = torch.cat(pairs).view(1, -1)
+        around = flat.gather(1, self._neighbours[bool(time)].expand(len(flat), -1))
+        around = around.view(len(flat), 6 if time else 4, -1)
+        if time:
+            around[:, :2] *= time
+        return around.sum(1).neg_().add_(flat, alpha=4 + 2 * time).view(values.shape)
 
-    def _neighbours_along(self, axis: int, index: Tensor) -> list[Tensor]:
+    def _neighbours_along(self, axis: int, index: Tensor) -> Tensor:
         """Where each pixel's two neighbours are in the region, or itself for one that is not."""
-        if axis not in self._neighbours:
-            stride, length = self._size[axis + 1 :].numel(), self._size[axis]
-            own = torch.arange(len(index), device=index.device)
-            found = torch.searchsorted(index, index + stride).clamp(max=len(index) - 1)
-            linked = (index[found] == index + stride) & (index // stride % length < length - 1)
-            before = own.index_put((found[linked],), own[linked])
-            self._neighbours[axis] = [before, torch.where(linked, found, own)]
-        return self._neighbours[axis]
+        stride, length = self._size[axis + 1 :].numel(), self._size[axis]
+        own = torch.arange(len(index), device=index.device)
+        found = torch.searchsorted(index, index + stride).clamp(max=len(index) - 1)
+        linked = (index[found] == index + stride) & (index // stride % length < length - 1)
+        before = own.index_put((found[linked],), own[linked])
+        return torch.stack([before, torch.where(linked, found, own)])
