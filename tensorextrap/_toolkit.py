@@ -11,6 +11,11 @@
 | annotate arguments and results | `Array`, `Values` |
 """
 
+from typing import TypeAlias
+
+from numpy.typing import ArrayLike
+from torch import Tensor
+
 from ._checks import check_choice, check_count, check_number, either_tolerance
 from ._kernels.memory import check_fits
 from ._kernels.portable import full_precision
@@ -21,7 +26,9 @@ from ._methods.arithmetic import binary_unit, product, quotient, widened
 from ._outcome import OnFailure, check_on_failure, describe, report, warn
 from ._shards import Shards
 from ._state import Layout
-from ._types import Array, Values
+from ._types import Array
+
+Values: TypeAlias = Tensor | ArrayLike
 
 __all__ = [
     "Array",

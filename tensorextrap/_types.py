@@ -1,14 +1,12 @@
 """Annotations that tie the type of a result to the type of what was given."""
 
-from typing import Protocol, TypeAlias, TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 State = TypeVar("State")
 Array = TypeVar("Array", Tensor, np.ndarray)
-Values: TypeAlias = Tensor | ArrayLike
 _Item = TypeVar("_Item", covariant=True)
 
 
