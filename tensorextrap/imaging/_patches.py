@@ -65,8 +65,8 @@ class Patches:
         return x + mix(axes, refined - parts)
 
     def _grouping(self, known: Tensor) -> Grouping:
-        """Small patches are quick, but each should hold a few known pixels."""
-        share = float(known.any(0).count_nonzero() / known[0].numel())
+        """Small patches are quick, but each should hold a few known entries."""
+        share = int(known.count_nonzero()) / known.numel()
         side = 4 if share > 0.4 else 5 if share > 0.15 or self.start.time else 6
         sizes = zip((2 if self.start.time else 1, side, side), known.shape[1:], strict=True)
         shape = tuple(min(most, size // 2 + 1) for most, size in sizes)

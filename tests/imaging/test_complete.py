@@ -126,6 +126,23 @@ def test_tiles_leave_no_seams_even_in_a_hole_wider_than_their_margins(monkeypatc
     assert np.abs(np.diff(x)).max() < 2 * np.abs(np.diff(truth)).max()
 
 
+def test_tiles_side_by_side_give_what_they_give_in_turn(monkeypatch):
+    rows, columns = np.mgrid[:96, :96] / 96
+    truth = torch.tensor(np.sin(7 * rows) * columns)
+    known = torch.tensor(np.random.default_rng(0).random((96, 96)) < 0.5)
+    monkeypatch.setattr(_tiles, "_PIXELS", 64 * 64)
+    threads, results = torch.get_num_threads(), []
+    try:
+        for count in (1, 2):
+            torch.set_num_threads(count)
+            with torch.inference_mode():
+                results.append(complete(truth * known, known, model="smooth", strength=0.0))
+    finally:
+        torch.set_num_threads(threads)
+    assert results[0].evals == results[1].evals
+    torch.testing.assert_close(results[0].x, results[1].x, rtol=0, atol=1e-5)
+
+
 def test_a_hole_across_a_seam_is_filled_as_without_tiles(monkeypatch):
     truth, known = photo(256)[..., 1] / 255, np.ones((256, 256), bool)
     known[104:156, 104:156] = False
