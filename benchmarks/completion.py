@@ -57,7 +57,7 @@ def textures(device: torch.device) -> Iterator[list[str]]:
         "grass": data.grass()[:256, :256],
         "gravel*": data.gravel()[:256, :256],
         "camera": data.camera()[60:316, 130:386],
-        "rocket* (colour)": data.rocket()[150:406, 200:456],
+        "rocket (colour)": data.rocket()[150:406, 200:456],
         "motorcycle* (colour)": data.stereo_motorcycle()[0][120:376, 240:496],
     }
     known = pictures.holes(256, 16, 12)
