@@ -16,6 +16,11 @@ def is_differentiated(tensor: Tensor) -> bool:
     return recorded or unpack_dual(tensor).tangent is not None
 
 
+def check_group(group: object) -> None:
+    if group is not None and not isinstance(group, torch.distributed.ProcessGroup):
+        raise TypeError(f"group must be a torch.distributed process group, not {group!r}")
+
+
 @dataclass(frozen=True)
 class Shards:
     """With no group, this process holds everything and each reduction is the identity."""

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ._checks import check_count
 from ._leaves import Leaf, as_tensor, is_dtensor, outline_of, parts_of, rebuild
-from ._shards import Shards
+from ._shards import Shards, check_group
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -252,8 +252,7 @@ def _group_of(
     leaves: list[Leaf], batch_dims: int, group: "ProcessGroup | None"
 ) -> "ProcessGroup | None":
     """The user's group, or the one over which the state's DTensors are sharded."""
-    if group is not None and not isinstance(group, torch.distributed.ProcessGroup):
-        raise TypeError(f"group must be a torch.distributed process group, not {group!r}")
+    check_group(group)
     if all(leaf.mesh is None for leaf in leaves):
         return group
     splits: set[Any] = set()

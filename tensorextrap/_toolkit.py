@@ -24,7 +24,7 @@ from ._limits.terms import pack_terms
 from ._methods import resolve
 from ._methods.arithmetic import binary_unit, product, quotient, widened
 from ._outcome import OnFailure, check_on_failure, describe, report, warn
-from ._shards import Shards
+from ._shards import Shards, check_group
 from ._state import Layout
 from ._types import Array
 
@@ -41,6 +41,7 @@ __all__ = [
     "check_choice",
     "check_count",
     "check_fits",
+    "check_group",
     "check_number",
     "check_on_failure",
     "describe",

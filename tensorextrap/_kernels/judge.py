@@ -14,6 +14,7 @@ from .stopping import Given, Measures, Setting, Tolerance, assess
 from .window import Window
 
 _SHARED = 2 + len(Tolerance._fields)  # inputs: the step, the depth and the tolerance
+# A run of the ledger that holds all that `after_jump` changes, so one operation can set it.
 _JUMP_FIELDS = slice(Ledger._fields.index("idle"), Ledger._fields.index("move") + 1)
 
 

@@ -25,7 +25,7 @@ def norm(vectors: Tensor, order: float = 2, scratch: Tensor | None = None) -> Te
     if order != 2 or vectors.shape[-1] == 0:
         return unscaled_norm(vectors, order if vectors.shape[-1] else 2)
     limits = torch.finfo(vectors.dtype)
-    if not torch.compiler.is_compiling() and may_look(vectors):
+    if may_look(vectors):
         lengths = unscaled_norm(vectors)
         if ((lengths > limits.tiny**0.25) & (lengths < math.inf)).all():
             return lengths

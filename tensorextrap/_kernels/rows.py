@@ -8,7 +8,8 @@ FEW = 2**17  # entries of a state whose operations cost little more than their l
 
 def may_look(rows: Tensor) -> bool:
     """Whether reading a few values costs nothing, and may save a pass over memory."""
-    return type(rows) is Tensor and rows.is_cpu and rows.numel() > FEW
+    plain = not torch.compiler.is_compiling() and type(rows) is Tensor
+    return plain and rows.is_cpu and rows.numel() > FEW
 
 
 def assign(rows: Tensor, chosen: Tensor, source: Tensor, others: Tensor | None = None) -> None:

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import torch
 from torch.optim import LBFGS, Optimizer
 
-from .._toolkit import check_count, check_number
+from .._toolkit import check_count, check_group, check_number
 from . import _checkpoint
 from ._jumps import Jumps
 from ._parameters import Parameters
@@ -75,8 +74,7 @@ class Extrapolated(Optimizer):
         if order is not None:
             check_count("order", order, 1)
         check_number("ridge", ridge)
-        if group is not None and not isinstance(group, torch.distributed.ProcessGroup):
-            raise TypeError(f"group must be a torch.distributed process group, not {group!r}")
+        check_group(group)
         self.optimizer, self.order, self.ridge, self.group = optimizer, order, ridge, group
         self._jumps = Jumps()
         # Sets up the hooks. Optimizer.__init__ would also make parameter groups of our own.
