@@ -84,6 +84,7 @@ def operation_rows(device: torch.device) -> Iterator[list[str]]:
         ("CUDA", cuda, (64, 1024), (module, "launch")),
         ("CUDA", cuda, (4, 16384), (module, "launch")),
         ("portable", "portable", (64, 1024), None),
+        ("portable", "portable", (64, 16384), None),
     ]
     if device.type == "cpu" and fused._library is not None:
         kinds.insert(2, ("C", "fused", (64, 1024), (fused._library, "tx_step")))
